@@ -1,0 +1,36 @@
+import type { Problem } from '../spec/problems.ts';
+
+/** What the catalog needs to know besides the spec. The storage decides most of it. */
+export interface CatalogProfile {
+  /** `neon` means compute_ctl's end state and bookkeeping; `stock` means only what the spec asks for. */
+  flavour: 'neon' | 'stock';
+  privilegedRole: string;
+  /** Subscriptions are dropped once for each value of this: Neon's timeline, or the data directory's own id. */
+  timeline: string;
+  /** The libraries that the running Postgres has preloaded. */
+  preloadedLibraries: string[];
+  /** Extensions that companions need in the home database. */
+  homeExtensions: string[];
+  /** Settings that companions need on the home database, as by `ALTER DATABASE … SET`. */
+  homeSettings: Record<string, string>;
+}
+
+/** One change to the catalog. */
+export interface Step {
+  /** Such as `create_role` or `drop_database`. */
+  action: string;
+  /** The name of the role, database or extension. */
+  target: string;
+  /** A line for people, such as `create role "app"`. It holds no secret. */
+  description: string;
+  /** The database to run it in. */
+  database: string;
+  /** Single statements. They may hold password verifiers: mask them before showing them. */
+  sql: string[];
+}
+
+export interface CatalogPlan {
+  /** In order. Empty if the catalog already matches. */
+  steps: Step[];
+  warnings: Problem[];
+}

@@ -1,0 +1,73 @@
+/** A libpq connection string taken apart: `host`, `port`, `user`, `password`, `dbname`, `sslmode` and so on. */
+export type Connstring = ReadonlyMap<string, string>;
+
+const URL_FORM =
+  /^postgres(?:ql)?:\/\/(?:([^:@/]*)(?::([^/]*))?@)?(\[[^\]]*\]|[^:/?]*)(?::([^/?]*))?(?:\/([^?]*))?(?:\?(.*))?$/s;
+const KEYWORD = /\s*(\w+)\s*=\s*(?:'((?:[^'\\]|\\.)*)'|((?:[^\s'\\]|\\.)(?:[^\s\\]|\\.)*|$))\s*/sy;
+const LONGEST_CONNSTRING = 16_384;
+
+/** Reads either of libpq's forms. Errors never quote the text, which may hold a password. */
+export function parseConnstring(text: string): Connstring {
+  if (text.length > LONGEST_CONNSTRING) throw new Error(`is longer than ${LONGEST_CONNSTRING} characters`);
+  const trimmed = text.trimStart();
+  const pairs = /^[a-z]+:\/\//i.test(trimmed) ? readUrl(trimmed.trimEnd()) : readKeywords(trimmed);
+  const connstring = new Map([...new Map(pairs)].filter(([, value]) => value !== ''));
+
+  if (pairs.some(([, value]) => value.includes('\0'))) throw new Error('has a NUL character');
+  const port = connstring.get('port');
+  if (connstring.get('host')?.includes(',') || port?.includes(',')) throw new Error('names several hosts; give one');
+  if (port !== undefined && !isPort(port)) throw new Error('has a port that is not a number from 1 to 65535');
+  return connstring;
+}
+
+function readUrl(text: string): [string, string][] {
+  const match = URL_FORM.exec(text);
+  if (!match) throw new Error('is not a URL of the form postgresql://user:password@host:port/database');
+  const [, user = '', password = '', host = '', port = '', dbname = '', query = ''] = match;
+  const pairs = Object.entries({ user, password, host: host.replace(/^\[(.*)\]$/, '$1'), port, dbname });
+  for (const parameter of query.split('&').filter(Boolean)) {
+    const [, key, value] = /^(\w+)=(.*)$/s.exec(parameter) ?? [];
+    if (key === undefined || value === undefined) throw new Error('has a query parameter that is not name=value');
+    pairs.push([key, value]);
+  }
+  try {
+    return pairs.map(([key, value]) => [key, decodeURIComponent(value)]);
+  } catch {
+    throw new Error('has a "%" that starts no valid escape; write a percent sign as %25');
+  }
+}
+
+function readKeywords(text: string): [string, string][] {
+  const pairs: [string, string][] = [];
+  KEYWORD.lastIndex = 0;
+  do {
+    const [, key, quoted, bare] = KEYWORD.exec(text) ?? [];
+    if (key === undefined) throw new Error('is neither a postgresql:// URL nor a list such as "host=db port=5432"');
+    pairs.push([key, (quoted ?? bare ?? '').replace(/\\(.)/gs, '$1')]);
+  } while (KEYWORD.lastIndex < text.length);
+  return pairs;
+}
+
+export function formatConnstring(connstring: Iterable<readonly [string, string]>): string {
+  return [...connstring].map(([key, value]) => `${key}='${value.replace(/['\\]/g, '\\$&')}'`).join(' ');
+}
+
+export function isPort(text: string): boolean {
+  return /^\d{1,5}$/.test(text) && Number(text) >= 1 && Number(text) <= 65535;
+}
+
+export interface HostAndPort {
+  host: string;
+  port: number;
+}
+
+export function parseHostAndPort(text: string): HostAndPort {
+  const [, bracketed, plain, port = ''] = /^(?:\[([0-9a-fA-F:.]+)\]|([\w.-]+)):(\d+)$/.exec(text) ?? [];
+  const host = bracketed ?? plain;
+  if (host === undefined || !isPort(port)) throw new Error('must be host:port');
+  return { host, port: Number(port) };
+}
+
+export function formatHostAndPort({ host, port }: HostAndPort): string {
+  return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
+}

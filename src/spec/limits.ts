@@ -1,0 +1,9 @@
+export const LIMITS = {
+  documentBytes: 16 * 2 ** 20,
+  nesting: 64,
+  /** Keeps the parsed form of a document well inside a 256 MB heap. */
+  values: 1_000_000,
+  roles: 50_000,
+  databases: 10_000,
+  nameBytes: 63,
+} as const;

@@ -1,0 +1,59 @@
+import * as v from 'valibot';
+import { parseConfText, type Setting } from '../conf-text.ts';
+import { shown } from '../problems.ts';
+import { dictionary, either, fields, isRecord, optional, readWith, scalar, text } from './building-blocks.ts';
+
+/** These would point Postgres at files that the agent does not guard. */
+const AGENT_OWNED = ['data_directory', 'config_file', 'hba_file', 'ident_file'];
+const DIRECTIVES = ['include', 'include_dir', 'include_if_exists'];
+
+const settingName = v.pipe(
+  v.string(),
+  v.regex(/^[A-Za-z_]\w*(\.[A-Za-z_]\w*)?$/, ({ input }) => `${shown(input)} is not the name of a setting`),
+  v.toLowerCase(),
+  v.check(
+    (name) => !AGENT_OWNED.includes(name) && !DIRECTIVES.includes(name),
+    ({ input }) => `${input} cannot be set here: the agent decides where Postgres's files are`,
+  ),
+);
+
+const setting = v.pipe(
+  fields({
+    name: settingName,
+    value: scalar,
+    vartype: optional(v.string(), 'Anything but "string" means that the value is a plain word or number.'),
+  }),
+  v.forward(
+    v.check(
+      ({ value, vartype }) => (vartype ?? 'string') === 'string' || /^[\w .,:/+-]+$/.test(value),
+      'must be a plain word or number, unless vartype is "string"',
+    ),
+    ['value'],
+  ),
+  v.transform(({ name, value }): Setting => ({ name, value })),
+);
+
+const shorthand = v.pipe(
+  dictionary(settingName, v.nullable(scalar)),
+  v.transform((map) => [...map].flatMap(([name, value]): Setting[] => (value === null ? [] : [{ name, value }]))),
+);
+
+export const settings = either(isRecord, shorthand, v.array(setting));
+
+export const postgresqlConf = v.pipe(
+  text,
+  readWith((conf: string) => {
+    const parsed = parseConfText(conf);
+    const owned = parsed.find(({ name }) => AGENT_OWNED.includes(name));
+    if (owned) throw new Error(`${owned.name} cannot be set: the agent decides where Postgres's files are`);
+    return parsed;
+  }),
+);
+
+const HBA_RULE = /^[ \t]*(#.*|(local|host|hostssl|hostnossl|hostgssenc|hostnogssenc)([ \t]+\S+){3}.*)$/;
+
+export const hbaRule = v.pipe(
+  text,
+  v.check((rule) => !/[\r\n]|\\$/.test(rule), 'must be one line, and must not end in a backslash'),
+  v.regex(HBA_RULE, 'must be a pg_hba.conf rule such as "host all all 10.0.0.0/8 scram-sha-256"'),
+);

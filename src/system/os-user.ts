@@ -1,0 +1,23 @@
+import { readIfExists } from './files.ts';
+
+export interface OsUser {
+  name: string;
+  uid: number;
+  gid: number;
+}
+
+export function currentUid(): number {
+  return process.getuid?.() ?? -1;
+}
+
+/** Finds a user by name or number. A number, or `uid:gid`, need not be in /etc/passwd. */
+export function findOsUser(nameOrId: string): OsUser | undefined {
+  const [, uid, gid] = /^(\d+)(?::(\d+))?$/.exec(nameOrId) ?? [];
+  for (const line of (readIfExists('/etc/passwd') ?? '').split('\n')) {
+    const [name, , entryUid, entryGid] = line.split(':');
+    if (name && (uid ? entryUid === uid : name === nameOrId)) {
+      return { name, uid: Number(entryUid), gid: Number(gid ?? entryGid) };
+    }
+  }
+  return uid ? { name: uid, uid: Number(uid), gid: Number(gid ?? uid) } : undefined;
+}
