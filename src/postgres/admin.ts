@@ -124,7 +124,8 @@ export class Admin {
 
   async close(): Promise<void> {
     this.#isClosed = true;
-    await Promise.all([this.#takeIdle()?.close(), this.#observer?.close()]);
+    const sessions = [this.#takeIdle(), this.#observer].filter((session) => session !== undefined);
+    await Promise.all(sessions.map((session) => session.close()));
   }
 
   #takeIdle(): Session | undefined {

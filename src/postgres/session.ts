@@ -101,7 +101,7 @@ export class Session {
   /** Single statements, sent in one round trip. Several run as one transaction. Throws a `BatchError`. */
   async batch(statements: readonly string[]): Promise<void> {
     let completed = 0;
-    const countStatement = (): void => void completed++;
+    const countStatement = (): number => completed++;
     this.#client.connection.on('commandComplete', countStatement);
     try {
       await this.#client.query(statements.join(';\n'));
