@@ -1,0 +1,28 @@
+import * as v from 'valibot';
+import { time } from './status.ts';
+
+export const ACTIVITY_KINDS = ['query', 'session', 'walsender', 'subscription', 'autovacuum'] as const;
+
+const cause = v.object({
+  kind: v.picklist(ACTIVITY_KINDS),
+  /** The role, or a walsender's application name. */
+  who: v.nullable(v.string()),
+  database: v.nullable(v.string()),
+});
+
+export const activity = v.object({
+  last_active: v.nullable(time),
+  last_active_cause: v.nullable(cause),
+  /** What is active at this moment, up to 20 entries. */
+  keeping_awake: v.array(cause),
+  /** Since `last_active`, or since the compute began running. Null before that. */
+  idle_seconds: v.nullable(v.number()),
+  /** -1 means never. */
+  suspend_timeout_seconds: v.nullable(v.number()),
+  /** Whether the latest check reached Postgres. */
+  sees_postgres: v.boolean(),
+  suspendable: v.boolean(),
+});
+
+export type ActivityCause = v.InferOutput<typeof cause>;
+export type Activity = v.InferOutput<typeof activity>;

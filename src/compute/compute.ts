@@ -1,0 +1,3 @@
+export class Compute {
+  readonly startedAt = new Date();
+}

@@ -1,0 +1,43 @@
+import type { Progress } from '../api/status.ts';
+import { log } from '../telemetry/log.ts';
+
+const LOG_EVERY_MS = 1000;
+
+/** How far a base backup has come, for `/status` and the log. */
+export class TransferProgress {
+  #transfer: { bytes: number; total: number | undefined; beganAt: number; endedAt?: number } | undefined;
+  #loggedAt = 0;
+
+  /** Each attempt begins again from zero. */
+  begin(totalBytes?: number): void {
+    this.#loggedAt = performance.now();
+    this.#transfer = { bytes: 0, total: totalBytes, beganAt: this.#loggedAt };
+  }
+
+  advance(bytes: number): void {
+    if (!this.#transfer) return;
+    this.#transfer.bytes += bytes;
+    if (performance.now() - this.#loggedAt < LOG_EVERY_MS) return;
+    this.#loggedAt = performance.now();
+    log.info({ progress: this.current() }, 'receiving the base backup');
+  }
+
+  finish(): void {
+    if (!this.#transfer) return;
+    this.#transfer.total = this.#transfer.bytes;
+    this.#transfer.endedAt = performance.now();
+    log.info({ progress: this.current() }, 'received the base backup');
+  }
+
+  /** The transfer in progress, else the last one, else null. */
+  current(): Progress | null {
+    if (!this.#transfer) return null;
+    const { bytes, total, beganAt, endedAt = performance.now() } = this.#transfer;
+    return {
+      bytes,
+      // A source's total is an estimate.
+      total_bytes: total === undefined ? null : Math.max(total, bytes),
+      bytes_per_second: Math.round((bytes * 1000) / Math.max(1, endedAt - beganAt)),
+    };
+  }
+}
