@@ -45,8 +45,8 @@ export function wholeNumber(least: number, most = Number.MAX_SAFE_INTEGER): v.Ge
 export function optional<Schema extends v.GenericSchema>(
   schema: Schema,
   description: string,
-): v.NullishSchema<v.SchemaWithPipe<readonly [Schema, v.DescriptionAction<v.InferOutput<Schema>, string>]>, undefined> {
-  return v.nullish(v.pipe(schema, v.description<v.InferOutput<Schema>, string>(description)));
+): v.NullishSchema<Schema, undefined> {
+  return v.pipe(v.nullish(schema), v.description(description));
 }
 
 /** An object with these fields and any others. Valibot alone would take a list for an object. */

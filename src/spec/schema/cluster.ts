@@ -40,6 +40,8 @@ const database = fields({
   owner: sqlName,
   options: optional(databaseOptions, 'Options of CREATE DATABASE, such as ENCODING, TEMPLATE and CONNECTION LIMIT.'),
   extensions: optional(namedList(extension, 1000), 'Extensions that must be installed in it.'),
+  restrict_conn: optional(v.unknown(), 'Accepted, and not used: /dbs_and_roles reports it.'),
+  invalid: optional(v.unknown(), 'Accepted, and not used: /dbs_and_roles reports it.'),
 });
 
 export const cluster = fields({

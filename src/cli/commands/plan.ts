@@ -1,0 +1,17 @@
+import { renderPlan } from '../terminal/plan-view.ts';
+import { EXIT } from './exit-codes.ts';
+import { type AgentFlags, findAgent } from './find-agent.ts';
+import type { Outcome } from './outcome.ts';
+import { withValidSpecFile } from './spec-file.ts';
+
+export function plan(file: string, flags: AgentFlags & { sql?: boolean; check?: boolean }): Promise<Outcome> {
+  return withValidSpecFile(file, async (bytes) => {
+    const dryRun = await findAgent(flags).plan(bytes);
+    return {
+      json: dryRun,
+      text: (paint) => renderPlan(dryRun, paint, { showSql: flags.sql ?? false }),
+      warnings: dryRun.warnings,
+      exitCode: flags.check && dryRun.steps.length > 0 ? EXIT.no : EXIT.done,
+    };
+  });
+}

@@ -1,0 +1,35 @@
+import { LIMITS } from '../../spec/limits.ts';
+import { readConfigBytes } from '../../spec/parse.ts';
+import { formatProblem, refuse, SpecError } from '../../spec/problems.ts';
+import { validateConfigText, type Validation } from '../../spec/validate.ts';
+import { messageOf } from '../../system/errors.ts';
+import { readBody } from '../../system/http-request.ts';
+import { EXIT } from './exit-codes.ts';
+import type { Outcome } from './outcome.ts';
+
+export interface SpecFile extends Validation {
+  bytes: Buffer;
+}
+
+/** `-` is standard input. */
+export async function readSpecFile(file: string): Promise<SpecFile> {
+  const bytes = file === '-' ? await readStandardInput() : readConfigBytes(file);
+  return { bytes, ...validateConfigText(bytes) };
+}
+
+function readStandardInput(): Promise<Buffer> {
+  return readBody(process.stdin, LIMITS.documentBytes).catch((error: unknown) =>
+    refuse('', `cannot read standard input: ${messageOf(error)}`),
+  );
+}
+
+/** Checks the file before `send` gets it, so that a bad one needs no agent to be told so. */
+export async function withValidSpecFile(file: string, send: (bytes: Buffer) => Promise<Outcome>): Promise<Outcome> {
+  const { bytes, errors, warnings } = await readSpecFile(file);
+  const outcome = errors.length > 0 ? refusal(new SpecError(errors)) : await send(bytes);
+  return { ...outcome, warnings: [...new Set([...warnings.map(formatProblem), ...(outcome.warnings ?? [])])] };
+}
+
+function refusal({ message, problems }: SpecError): Outcome {
+  return { json: { error: message }, text: () => '', errors: problems.map(formatProblem), exitCode: EXIT.badInput };
+}

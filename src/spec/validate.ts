@@ -1,0 +1,25 @@
+import { parseJsonText } from './json-text.ts';
+import { parseConfig } from './parse.ts';
+import { type Problem, SpecError } from './problems.ts';
+import type { Config } from './spec.ts';
+import { findUnknownFields } from './unknown-fields.ts';
+
+export interface Validation {
+  /** Absent if there are errors. */
+  config: Config | undefined;
+  errors: Problem[];
+  warnings: Problem[];
+}
+
+/** Everything that can be said about a config file or a bare spec without asking Postgres. */
+export function validateConfigText(text: string | Uint8Array): Validation {
+  let warnings: Problem[] = [];
+  try {
+    const document = parseJsonText(text);
+    warnings = findUnknownFields(document);
+    return { config: parseConfig(document), errors: [], warnings };
+  } catch (error) {
+    if (!(error instanceof SpecError)) throw error;
+    return { config: undefined, errors: error.problems, warnings };
+  }
+}
