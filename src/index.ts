@@ -1,6 +1,6 @@
 export type { Activity, ActivityCause } from './api/activity.ts';
 export { AgentClient, AgentError, UnreachableError } from './api/client.ts';
-export type { CallOptions, ClientOptions, ConfigInput } from './api/client.ts';
+export type { AgentEvent, CallOptions, ClientOptions, ConfigInput } from './api/client.ts';
 export type {
   Configured,
   Plan,

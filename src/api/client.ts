@@ -1,5 +1,5 @@
 import type { IncomingMessage } from 'node:http';
-import { createParser } from 'eventsource-parser';
+import { createParser, type EventSourceMessage } from 'eventsource-parser';
 import * as v from 'valibot';
 import type { ConfigDocument, SpecDocument } from '../spec/schema/document.ts';
 import { codeOf, messageOf } from '../system/errors.ts';
@@ -29,6 +29,9 @@ export interface CallOptions {
 
 /** A config or a bare spec: as an object, as JSON text, or as the bytes of a file. */
 export type ConfigInput = ConfigDocument | SpecDocument | string | Uint8Array;
+
+/** Each comes once at the start; then `status` at each change of state, and `activity` when `suspendable` changes. */
+export type AgentEvent = { type: 'status'; status: Status } | { type: 'activity'; activity: Activity };
 
 /** The agent answered with an error. */
 export class AgentError extends Error {
@@ -83,7 +86,10 @@ export class AgentClient {
     return this.#call('POST', 'restart', status, options);
   }
 
-  promote(request: { spec: SpecDocument; wal_flush_lsn: string }, options?: CallOptions): Promise<operations.Promoted> {
+  promote(
+    request: { spec: SpecDocument; wal_flush_lsn?: string },
+    options?: CallOptions,
+  ): Promise<operations.Promoted> {
     return this.#call('POST', 'promote', operations.promoted, options, request);
   }
 
@@ -91,16 +97,19 @@ export class AgentClient {
     return this.#call('POST', `terminate?mode=${mode}`, operations.terminated, options);
   }
 
-  /** The status now and after each change of state, until the agent exits, the signal aborts or the loop is left. */
-  async *events({ signal }: CallOptions = {}): AsyncGenerator<Status, void> {
+  /** Ends when the compute is terminated. Leaving the loop, or aborting the signal, hangs up. */
+  async *events({ signal }: CallOptions = {}): AsyncGenerator<AgentEvent, void> {
     const response = await withDeadline('GET /events', this.#timeoutMs ?? READ_TIMEOUT_MS, signal, () =>
       this.#send('GET', 'events', signal),
     );
-    const received: string[] = [];
-    const parser = createParser({ onEvent: ({ data }) => received.push(data), maxBufferSize: MOST_ANSWER_BYTES });
+    const received: EventSourceMessage[] = [];
+    const parser = createParser({ onEvent: (message) => received.push(message), maxBufferSize: MOST_ANSWER_BYTES });
     for await (const chunk of response.setEncoding('utf8')) {
       parser.feed(chunk as string);
-      for (const data of received.splice(0)) yield this.#read('events', status, data);
+      for (const { event, data } of received.splice(0)) {
+        if (event === 'status') yield { type: event, status: this.#read('events', status, data) };
+        if (event === 'activity') yield { type: event, activity: this.#read('events', activity, data) };
+      }
     }
   }
 

@@ -1,28 +1,58 @@
+import { isUtf8 } from 'node:buffer';
+import { messageOf } from '../system/errors.ts';
+import { LIMITS } from './limits.ts';
+
 export interface Setting {
   name: string;
   value: string;
 }
 
-const LINE =
-  /^\s*([A-Za-z_\u0080-\uffff][\w.$\u0080-\uffff]*)\s*(?:=\s*)?(?:'((?:[^'\\]|\\.|'')*)'|([^\s'#=]+))\s*(?:#.*)?$/s;
-const LONGEST_LINE = 65_536;
+const NAME = /^[ \t\r]*([A-Za-z_\u0080-\uffff][\w.\u0080-\uffff]*)[ \t\r]*(?:=[ \t\r]*)?/;
+const VALUE = /^(?:'((?:[^'\\]|\\.|'')*)'|([^ \t\r'"#=]+))[ \t\r]*(?:#.*)?$/s;
 const ESCAPES: Record<string, string | undefined> = { b: '\b', f: '\f', n: '\n', r: '\r', t: '\t' };
 
+/** Reads the syntax of postgresql.conf. Names come back in lower case, since Postgres ignores their case. */
+export function parseConfText(text: string): Setting[] {
+  const lines = text.split('\n', LIMITS.settings + 1);
+  if (lines.length > LIMITS.settings) throw new Error(`is over the limit of ${LIMITS.settings} lines`);
+  return lines.flatMap((line, index) => {
+    try {
+      return /^[ \t\r]*(#|$)/.test(line) ? [] : readLine(line);
+    } catch (error) {
+      throw new Error(`line ${index + 1} ${messageOf(error)}`, { cause: error });
+    }
+  });
+}
+
+function readLine(line: string): Setting {
+  if (line.length > LIMITS.settingCharacters) {
+    throw new Error(`is over the limit of ${LIMITS.settingCharacters} characters`);
+  }
+  const [start = '', name] = NAME.exec(line) ?? [];
+  const [, quoted, bare] = VALUE.exec(line.slice(start.length)) ?? [];
+  const value = quoted === undefined ? bare : unescape(quoted);
+  if (name === undefined || value === undefined) throw new Error("is not of the form name = value or name = 'text'");
+  if (value.includes('\0')) throw new Error('has a NUL character');
+  return { name: name.toLowerCase(), value };
+}
+
 function unescape(quoted: string): string {
-  return quoted.replace(/''|\\([0-7]{1,3})|\\(.)/gs, (_, octal?: string, letter?: string) => {
-    if (octal !== undefined) return String.fromCharCode(parseInt(octal, 8));
+  return quoted.replace(/''|((?:\\[0-7]{1,3})+)|\\(.)/gs, (_, octals?: string, letter?: string) => {
+    if (octals !== undefined) return decodeOctals(octals);
     return letter === undefined ? "'" : (ESCAPES[letter] ?? letter);
   });
 }
 
-/** Reads the syntax of postgresql.conf. Names come back in lower case, since Postgres ignores their case. */
-export function parseConfText(text: string): Setting[] {
-  return text.split('\n').flatMap((line, index) => {
-    if (/^\s*(#|$)/.test(line)) return [];
-    const [, name, quoted, bare] = (line.length <= LONGEST_LINE && LINE.exec(line)) || [];
-    if (name === undefined || line.includes('\0')) throw new Error(`line ${index + 1} is not of the form name = value`);
-    return { name: name.toLowerCase(), value: bare ?? unescape(quoted ?? '') };
-  });
+/** To Postgres each escape is a byte, and not a character. */
+function decodeOctals(octals: string): string {
+  const bytes = Buffer.from(
+    octals
+      .slice(1)
+      .split('\\')
+      .map((octal) => parseInt(octal, 8)),
+  );
+  if (!isUtf8(bytes)) throw new Error('has octal escapes that are not UTF-8');
+  return bytes.toString();
 }
 
 /** Always one line, whatever the value holds. */

@@ -1,9 +1,19 @@
+import { didYouMean } from './problems.ts';
+
 /** A libpq connection string taken apart: `host`, `port`, `user`, `password`, `dbname`, `sslmode` and so on. */
 export type Connstring = ReadonlyMap<string, string>;
 
 const URL_FORM =
   /^postgres(?:ql)?:\/\/(?:([^:@/]*)(?::([^/]*))?@)?(\[[^\]]*\]|[^:/?]*)(?::([^/?]*))?(?:\/([^?]*))?(?:\?(.*))?$/s;
-const KEYWORD = /\s*(\w+)\s*=\s*(?:'((?:[^'\\]|\\.)*)'|((?:[^\s'\\]|\\.)(?:[^\s\\]|\\.)*|$))\s*/sy;
+const KEYWORD = /(\w+)[\t-\r ]*=[\t-\r ]*(?:'((?:[^'\\]|\\.)*)'|(?!')((?:[^\t-\r \\]|\\.)+|$))[\t-\r ]*/sy;
+/** Those of libpq 18, and the two more that Neon's own client takes. */
+const PARAMETERS = `application_name channel_binding client_encoding connect_timeout dbname fallback_application_name
+  gssdelegation gssencmode gsslib host hostaddr keepalives keepalives_count keepalives_idle keepalives_interval
+  keepalives_retries krbsrvname load_balance_hosts max_backend_message_size max_protocol_version min_protocol_version
+  oauth_client_id oauth_client_secret oauth_issuer oauth_scope options passfile password port replication require_auth
+  requirepeer scram_client_key scram_server_key service ssl_max_protocol_version ssl_min_protocol_version sslcert
+  sslcertmode sslcompression sslcrl sslcrldir sslkey sslkeylogfile sslmode sslnegotiation sslpassword sslrootcert sslsni
+  target_session_attrs tcp_user_timeout user`.split(/\s+/);
 const LONGEST_CONNSTRING = 16_384;
 
 /** Reads either of libpq's forms. Errors never quote the text, which may hold a password. */
@@ -13,6 +23,9 @@ export function parseConnstring(text: string): Connstring {
   const pairs = /^[a-z]+:\/\//i.test(trimmed) ? readUrl(trimmed.trimEnd()) : readKeywords(trimmed);
   const connstring = new Map([...new Map(pairs)].filter(([, value]) => value !== ''));
 
+  // Ignoring a misspelt sslmode would send the password in the clear.
+  const unknown = pairs.find(([key]) => !PARAMETERS.includes(key));
+  if (unknown) throw new Error(`has a parameter that libpq does not know${didYouMean(unknown[0], PARAMETERS)}`);
   if (pairs.some(([, value]) => value.includes('\0'))) throw new Error('has a NUL character');
   const port = connstring.get('port');
   if (connstring.get('host')?.includes(',') || port?.includes(',')) throw new Error('names several hosts; give one');
@@ -28,7 +41,7 @@ function readUrl(text: string): [string, string][] {
   for (const parameter of query.split('&').filter(Boolean)) {
     const [, key, value] = /^(\w+)=(.*)$/s.exec(parameter) ?? [];
     if (key === undefined || value === undefined) throw new Error('has a query parameter that is not name=value');
-    pairs.push([key, value]);
+    pairs.push(key === 'ssl' && value === 'true' ? ['sslmode', 'require'] : [key, value]);
   }
   try {
     return pairs.map(([key, value]) => [key, decodeURIComponent(value)]);

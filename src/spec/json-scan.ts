@@ -105,7 +105,8 @@ function endOfComment(text: string, start: number): number | undefined {
 export function position(text: string, offset: number): string {
   let line = 1;
   let lineStart = 0;
-  for (let at = text.indexOf('\n'); at !== -1 && at < offset; at = text.indexOf('\n', at + 1)) {
+  for (let at = 0; at < offset; at++) {
+    if (text[at] !== '\n' && (text[at] !== '\r' || text[at + 1] === '\n')) continue;
     line++;
     lineStart = at + 1;
   }

@@ -5,7 +5,7 @@ import { configDocument, specDocument } from './schema/document.ts';
 export const AS_WRITTEN = {
   target: 'draft-2020-12',
   typeMode: 'input',
-  ignoreActions: ['check', 'raw_check'],
+  ignoreActions: ['check', 'raw_check', 'to_lower_case'],
 } satisfies ConversionConfig;
 
 /** The content of spec.schema.json, which takes a config file or a bare spec. */
@@ -14,7 +14,7 @@ export function specJsonSchema(): JsonSchema {
     $schema: 'https://json-schema.org/draft/2020-12/schema',
     title: 'A compute-agent config file or spec',
     type: 'object',
-    if: { anyOf: [{ required: ['spec'] }, { required: ['compute_ctl_config'], not: { required: ['cluster'] } }] },
+    if: { required: ['spec'] },
     then: { $ref: '#/$defs/Config' },
     else: { $ref: '#/$defs/Spec' },
     $defs: toJsonSchemaDefs({ Config: configDocument, Spec: specDocument }, AS_WRITTEN),

@@ -10,6 +10,8 @@ import type { NeonStorageSpec, Shard } from './spec.ts';
 export const NEON_FIELDS = ['tenant_id', 'timeline_id', 'pageserver_connection_info', 'pageserver_connstring'] as const;
 export const NEON_SETTINGS = ['neon.tenant_id', 'neon.timeline_id', 'neon.pageserver_connstring'];
 
+const MOST_SHARDS = 255;
+
 type Pageservers = Pick<NeonStorageSpec, 'protocol' | 'shards' | 'stripeSize'>;
 
 /** Finds each part of Neon storage in whichever of its places the spec has it, or adds to `problems`. */
@@ -83,15 +85,15 @@ function readConnstringList(spec: CheckedSpec): Pageservers {
   const list = spec.pageserver_connstring ?? setting(spec, 'neon.pageserver_connstring');
   if (!list)
     throw new Error('Neon storage needs this, pageserver_connection_info or the setting neon.pageserver_connstring');
-  const addresses = list.split(',').map((address) => address.trim());
-  const stripeSize = spec.shard_stripe_size ?? (Number(setting(spec, 'neon.stripe_size')) || undefined);
-  if (addresses.length > 255) throw new Error('lists more than 255 shards');
+  const addresses = list.split(',', MOST_SHARDS + 1).map((address) => address.trim());
+  const stripeSize = spec.shard_stripe_size ?? readStripeSizeSetting(spec);
+  if (addresses.length > MOST_SHARDS) throw new Error(`lists more than ${MOST_SHARDS} shards`);
   if (addresses.length > 1 && !stripeSize) {
     throw new Error(
       `lists ${addresses.length} shards, so shard_stripe_size or the setting neon.stripe_size is required`,
     );
   }
-  const protocol = list.startsWith('grpc://') ? 'grpc' : 'libpq';
+  const protocol = list.trimStart().startsWith('grpc://') ? 'grpc' : 'libpq';
   const readShard = (id: string, number: number): Shard => {
     const address = checkAddress(addresses[number] ?? '', protocol, id);
     return { id, pageservers: [address], libpqUrl: protocol === 'libpq' ? address : undefined };
@@ -102,6 +104,13 @@ function readConnstringList(spec: CheckedSpec): Pageservers {
     stripeSize,
     shards: [readShard(first, 0), ...others.map((id, index) => readShard(id, index + 1))],
   };
+}
+
+function readStripeSizeSetting(spec: CheckedSpec): number | undefined {
+  const size = setting(spec, 'neon.stripe_size');
+  if (size === undefined) return undefined;
+  if (!/^[1-9]\d{0,9}$/.test(size)) throw new Error('the setting neon.stripe_size must be a whole number of pages');
+  return Number(size);
 }
 
 function readSafekeepers(spec: CheckedSpec): Pick<NeonStorageSpec, 'safekeepers' | 'safekeepersGeneration'> {

@@ -1,29 +1,44 @@
 import { closeSync, openSync, readSync } from 'node:fs';
+import * as v from 'valibot';
 import { messageOf } from '../system/errors.ts';
 import { check } from './check.ts';
 import { parseJsonText } from './json-text.ts';
 import { LIMITS } from './limits.ts';
-import { refuse } from './problems.ts';
-import { resolveSpec } from './resolve.ts';
+import { type Problem, refuse, SpecError } from './problems.ts';
+import { resolveSpec, resolveStorage } from './resolve.ts';
 import { isRecord } from './schema/building-blocks.ts';
-import { configDocument } from './schema/document.ts';
+import { configDocument, specDocument, storageFields } from './schema/document.ts';
 import type { Config } from './spec.ts';
 
 /** Either shape of document, as `{spec, compute_ctl_config}`. */
 export function asConfigDocument(document: unknown): unknown {
-  const isBareSpec =
-    isRecord(document) && !('spec' in document) && !('compute_ctl_config' in document && !('cluster' in document));
-  return isBareSpec ? { spec: document, compute_ctl_config: document.compute_ctl_config } : document;
+  if (!isRecord(document) || 'spec' in document) return document;
+  const hasSpecField = Object.keys(specDocument.entries).some((field) => field !== '$schema' && field in document);
+  if (!hasSpecField && 'compute_ctl_config' in document) return document;
+  return { spec: document, compute_ctl_config: document.compute_ctl_config };
 }
 
 /** Reads `{spec, compute_ctl_config}` or a bare spec from parsed JSON. Throws a `SpecError` that names every problem. */
 export function parseConfig(document: unknown): Config {
-  const { spec, compute_ctl_config: own } = check(configDocument, asConfigDocument(document));
+  const { spec, compute_ctl_config: own } = checkFields(asConfigDocument(document));
   return {
     spec: spec ? resolveSpec(spec) : null,
     jwks: own?.jwks?.keys ?? [],
     tls: own?.tls ? { keyPath: own.tls.key_path, certPath: own.tls.cert_path } : undefined,
   };
+}
+
+function checkFields(config: unknown): v.InferOutput<typeof configDocument> {
+  try {
+    return check(configDocument, config);
+  } catch (error) {
+    if (!(error instanceof SpecError) || !isRecord(config)) throw error;
+    // What the storage lacks is told in the same breath, unless its own fields are among the bad ones.
+    const problems: Problem[] = [];
+    const storage = v.safeParse(storageFields, config.spec, { abortEarly: true });
+    if (storage.success) resolveStorage(storage.output, problems);
+    throw problems.length > 0 ? new SpecError([...problems, ...error.problems]) : error;
+  }
 }
 
 export function parseConfigText(text: string | Uint8Array): Config {
@@ -44,7 +59,7 @@ export function readConfigBytes(path: string): Buffer {
       closeSync(fd);
     }
   } catch (error) {
-    refuse('', `cannot read the config file: ${messageOf(error)}`);
+    refuse('', `cannot read the config file ${path}: ${messageOf(error)}`);
   }
   return Buffer.from(buffer.subarray(0, size));
 }

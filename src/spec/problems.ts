@@ -1,4 +1,4 @@
-import { closest, distance } from 'fastest-levenshtein';
+import { distance } from 'fastest-levenshtein';
 
 export interface Problem {
   /** Where in the spec, such as `cluster.roles[2].name`. Empty for the document as a whole. */
@@ -35,8 +35,10 @@ export function refuseIfAny(problems: Problem[]): void {
 }
 
 export function formatPath(keys: readonly unknown[]): string {
-  const part = (key: unknown): string =>
-    typeof key === 'string' && /^[\w$]+$/.test(key) ? `.${key}` : `[${JSON.stringify(key)}]`;
+  const part = (key: unknown): string => {
+    if (typeof key !== 'string') return `[${String(key)}]`;
+    return /^[\w$]{1,80}$/.test(key) ? `.${key}` : `[${shown(key)}]`;
+  };
   return keys.map(part).join('').replace(/^\./, '');
 }
 
@@ -47,8 +49,20 @@ export function shown(value: string): string {
 
 /** ` (did you mean "x"?)` if one of the candidates is close to `word`, else nothing. */
 export function didYouMean(word: string, candidates: readonly string[]): string {
-  if (candidates.length === 0 || word.length > 100) return '';
-  const best = closest(word, candidates);
-  const isClose = distance(word.toLowerCase(), best.toLowerCase()) <= Math.max(1, Math.floor(word.length / 3));
-  return isClose ? ` (did you mean ${shown(best)}?)` : '';
+  if (word.length > 100) return '';
+  const typed = word.toLowerCase();
+  let best: string | undefined;
+  let fewestSlips = Math.max(1, Math.floor(word.length / 3)) + 1;
+  for (const candidate of candidates) {
+    const slips = slipsBetween(typed, candidate.toLowerCase());
+    if (slips < fewestSlips) [best, fewestSlips] = [candidate, slips];
+  }
+  return best === undefined ? '' : ` (did you mean ${shown(best)}?)`;
+}
+
+/** Two letters that changed places are one slip, though they take two edits. */
+function slipsBetween(typed: string, meant: string): number {
+  const edits = distance(typed, meant);
+  const letters = (word: string): string => word.split('').sort().join('');
+  return edits === 2 && letters(typed) === letters(meant) ? 1 : edits;
 }

@@ -1,5 +1,4 @@
 import { settingValue } from './conf-text.ts';
-import { isPort } from './connstring.ts';
 import { NEON_FIELDS, NEON_SETTINGS, readNeonStorage } from './neon-storage.ts';
 import { type Problem, shown, SpecError } from './problems.ts';
 import type { CheckedSpec } from './schema/document.ts';
@@ -9,7 +8,7 @@ const DEFAULT_SUSPEND_TIMEOUT_SECONDS = 300;
 
 /** Fills in defaults and checks what spans several fields. */
 export function resolveSpec(spec: CheckedSpec): Spec {
-  const problems = [...checkDeltas(spec), ...checkRoleNames(spec), ...checkPort(spec)];
+  const problems = checkDeltas(spec);
   const storage = resolveStorage(spec, problems);
   if (!storage || problems.length > 0) throw new SpecError(problems);
 
@@ -55,7 +54,7 @@ export function resolveSpec(spec: CheckedSpec): Spec {
 }
 
 /** Neither kind of storage is an error, and so is both: a lost field must never produce an empty database. */
-function resolveStorage(spec: CheckedSpec, problems: Problem[]): StorageSpec | undefined {
+export function resolveStorage(spec: CheckedSpec, problems: Problem[]): StorageSpec | undefined {
   const neonSign =
     NEON_FIELDS.find((field) => spec[field]) ??
     NEON_SETTINGS.find((name) => settingValue(spec.cluster?.settings ?? [], name)) ??
@@ -135,17 +134,4 @@ function checkDeltas(spec: CheckedSpec): Problem[] {
     const message = `${shown(name)} is both deleted and listed; add an operation_uuid so that the delete runs only once`;
     return { path: `delta_operations[${index}].name`, message };
   });
-}
-
-function checkRoleNames(spec: CheckedSpec): Problem[] {
-  return (spec.cluster?.roles ?? []).flatMap(({ name }, index) => {
-    if (name !== 'public' && name !== 'none' && !name.startsWith('pg_')) return [];
-    return { path: `cluster.roles[${index}].name`, message: `Postgres reserves the role name ${shown(name)}` };
-  });
-}
-
-function checkPort(spec: CheckedSpec): Problem[] {
-  const port = settingValue(spec.cluster?.settings ?? [], 'port');
-  if (port === undefined || isPort(port)) return [];
-  return [{ path: 'cluster.settings', message: `port must be a number from 1 to 65535, not ${shown(port)}` }];
 }

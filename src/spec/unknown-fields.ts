@@ -22,11 +22,10 @@ interface Shape {
  */
 export function findUnknownFields(document: unknown): Problem[] {
   const config = asConfigDocument(document);
-  const isBareSpec = config !== document;
   const warnings: Problem[] = [];
   for (const { keys, known } of walk(configDocument satisfies v.GenericSchema, config, [])) {
     const path = formatPath(keys[0] === 'spec' ? keys.slice(1) : keys);
-    if (isBareSpec && path === 'compute_ctl_config') continue;
+    if (path === 'compute_ctl_config' && config !== document) continue;
     warnings.push({ path, message: `unknown field, ignored${hint(String(keys.at(-1)), known)}` });
     if (warnings.length === MOST_PROBLEMS) break;
   }
@@ -38,7 +37,8 @@ function hint(field: string, known: Record<string, Shape>): string {
   if (misspelt) return misspelt;
   if (Object.hasOwn(cluster.entries, field) && 'cluster' in known) return ' (it belongs in "cluster")';
   if (Object.hasOwn(specDocument.entries, field)) return ' (it belongs at the top of the spec)';
-  return '';
+  const longer = Object.keys(known).find((name) => name.split('_').includes(field));
+  return longer ? ` (did you mean "${longer}"?)` : '';
 }
 
 interface UnknownField {

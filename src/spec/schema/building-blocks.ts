@@ -54,7 +54,7 @@ export function fields<const Entries extends v.ObjectEntries>(entries: Entries):
   return refusingLists(v.object(entries));
 }
 
-function refusingLists<Schema extends v.GenericSchema>(schema: Schema): Schema {
+export function refusingLists<Schema extends v.GenericSchema>(schema: Schema): Schema {
   const run: Schema['~run'] = (dataset, config) =>
     schema['~run'](Array.isArray(dataset.value) ? { value: A_LIST } : dataset, config);
   return { ...schema, '~run': run };
@@ -69,8 +69,12 @@ export function dictionary<Value extends v.GenericSchema>(
   value: Value,
 ): v.GenericSchema<Record<string, v.InferInput<Value>>, Map<string, v.InferOutput<Value>>> {
   const map = v.map(key, value, 'must be an object');
-  const run: (typeof map)['~run'] = ({ value: input }, config) =>
-    map['~run']({ value: isRecord(input) ? new Map(Object.entries(input)) : input }, config);
+  const repeated = v.never('has a key that is repeated in another case');
+  const run: v.GenericSchema['~run'] = ({ value: input }, config) => {
+    const entries = isRecord(input) ? new Map(Object.entries(input)) : undefined;
+    const read = map['~run']({ value: entries }, config);
+    return read.issues || read.value.size === entries?.size ? read : repeated['~run']({ value: input }, config);
+  };
   return { ...v.record(v.string(), value), '~run': run } as never;
 }
 
@@ -103,11 +107,14 @@ export function keyword<const Meanings extends Record<string, string>>(
 ): v.GenericSchema<string, Meanings[keyof Meanings]> {
   const words = Object.keys(meanings);
   const lookUp = (input: string): Meanings[keyof Meanings] => {
-    const word = words.find((candidate) => candidate.toLowerCase() === input.toLowerCase());
+    const lowered = input.toLowerCase();
+    const word = words.find((candidate) => candidate.toLowerCase() === lowered);
     if (word !== undefined) return meanings[word as keyof Meanings];
     throw new Error(`${shown(input)} is not one of ${words.join(', ')}${didYouMean(input, words)}`);
   };
-  return v.pipe(v.string(), v.examples(words), readWith(lookUp));
+  // For the JSON Schema, whose patterns cannot ignore case.
+  const anyCase = words.join('|').replace(/[a-z]/gi, (letter) => `[${letter.toUpperCase()}${letter.toLowerCase()}]`);
+  return v.pipe(v.string(), v.metadata({ examples: words, pattern: `^(${anyCase})$` }), readWith(lookUp));
 }
 
 /** A list of things with a `name`, each name once. Repeats are reported even beside other problems. */

@@ -7,7 +7,8 @@ import { databaseOptions, roleOptions } from './options.ts';
 import { hbaRule, postgresqlConf, settings } from './settings.ts';
 
 /** Exact, because Postgres would take anything else for a plaintext password. */
-const SCRAM_VERIFIER = /^SCRAM-SHA-256\$[1-9]\d{0,8}:[A-Za-z0-9+/]+={0,2}\$[A-Za-z0-9+/]{43}=:[A-Za-z0-9+/]{43}=$/;
+const SCRAM_VERIFIER =
+  /^SCRAM-SHA-256\$[1-9]\d{0,8}:(?:[a-zA-Z\d+/]{4}){0,63}[a-zA-Z\d+/]{2}(?:[a-zA-Z\d+/]{2}|[a-zA-Z\d+/]=|==)\$[a-zA-Z\d+/]{43}=:[a-zA-Z\d+/]{43}=$/;
 const MD5_DIGEST = /^(?:md5)?([0-9a-f]{32})$/i;
 
 function readPassword(password: string): string {
@@ -18,8 +19,16 @@ function readPassword(password: string): string {
   throw new Error(`${fault}; give a SCRAM-SHA-256 verifier (see "compute-agent hash-password") or an MD5 digest`);
 }
 
+const roleName = v.pipe(
+  sqlName,
+  v.check(
+    (name) => name !== 'public' && name !== 'none' && !name.startsWith('pg_'),
+    ({ input }) => `Postgres reserves the role name ${shown(input)}`,
+  ),
+);
+
 const role = fields({
-  name: sqlName,
+  name: roleName,
   encrypted_password: optional(
     v.pipe(v.string(), readWith(readPassword)),
     'A SCRAM-SHA-256 verifier or an MD5 hex digest. Null removes the password.',

@@ -9,6 +9,7 @@ import {
   lsn,
   optional,
   readWith,
+  refusingLists,
   scalar,
   text,
   wholeNumber,
@@ -53,9 +54,11 @@ const pgbouncerSettings = dictionary(
   ),
 );
 
-const localProxyConfig = v.looseObject({
-  jwks: v.nullish(v.array(v.looseObject({ role_names: v.nullish(v.array(v.string())) }))),
-});
+const localProxyConfig = refusingLists(
+  v.looseObject({
+    jwks: v.nullish(v.array(refusingLists(v.looseObject({ role_names: v.nullish(v.array(v.string())) })))),
+  }),
+);
 
 const auditLevel = keyword({
   Disabled: 'disabled',
@@ -116,6 +119,21 @@ export const specDocument = fields({
   autoprewarm: optional(v.boolean(), 'Prewarm the file cache after the start.'),
   offload_lfc_interval_seconds: optional(wholeNumber(1), "Save the file cache's state this often."),
   databricks_settings: optional(unsupported, 'Refused.'),
+});
+
+/** The fields that between them say where the data comes from. */
+export const storageFields = fields({
+  ...v.pick(specDocument, [
+    'mode',
+    'storage',
+    'tenant_id',
+    'timeline_id',
+    'pageserver_connection_info',
+    'pageserver_connstring',
+    'shard_stripe_size',
+    'safekeeper_connstrings',
+  ]).entries,
+  cluster: v.nullish(fields({ settings: cluster.entries.settings })),
 });
 
 const computeCtlConfig = fields({

@@ -12,20 +12,25 @@ const option = fields({
 type Option = v.InferOutput<typeof option>;
 
 const FREE_TEXT_OPTIONS = ['TEMPLATE', 'TABLESPACE', 'ICU_LOCALE', 'ICU_RULES'];
-const PLAIN_WORD = /^[\p{L}\p{N}_.@-]+$/u;
+const PLAIN_WORD = /^[\p{L}\p{N}_.@-]{1,200}$/u;
 const TIMESTAMP = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?))? ?(?:Z|UTC|([+-]\d\d):?(\d\d)?)?$/i;
 
-function keywordOf(name: string, known: readonly string[]): string {
-  const spelling = (word: string): string =>
-    word
-      .trim()
-      .toUpperCase()
-      .replace(/[\s_]+/g, '_');
-  const keyword = known.find((candidate) => spelling(candidate) === spelling(name));
-  if (keyword !== undefined) return keyword;
-  throw new Error(
-    `${shown(name)} is not a known option${didYouMean(name, known) || `; use one of ${known.join(', ')}`}`,
-  );
+function spelling(word: string): string {
+  return word
+    .trim()
+    .toUpperCase()
+    .replace(/[\s_]+/g, '_');
+}
+
+/** A reader of these option names, in any case and with "_" or a space between words. */
+function keywordReader(known: string[]): (name: string) => string {
+  const bySpelling = new Map(known.map((keyword) => [spelling(keyword), keyword]));
+  return (name) => {
+    const keyword = name.length > 100 ? undefined : bySpelling.get(spelling(name));
+    if (keyword !== undefined) return keyword;
+    const hint = didYouMean(name, known) || `; use one of ${known.join(', ')}`;
+    throw new Error(`${shown(name)} is not a known option${hint}`);
+  };
 }
 
 function valueOf({ name, value }: Option): string {
@@ -54,19 +59,24 @@ function timeOf(until: Option): number {
   throw new Error(`${until.name} must be a time such as "2030-01-31T00:00:00Z", or "infinity", not ${shown(value)}`);
 }
 
-const ROLE_OPTIONS = [...ROLE_FLAGS, ...ROLE_FLAGS.map((flag) => `NO${flag}`), 'CONNECTION LIMIT', 'VALID UNTIL'];
+const roleKeyword = keywordReader([
+  ...ROLE_FLAGS,
+  ...ROLE_FLAGS.map((flag) => `NO${flag}`),
+  'CONNECTION LIMIT',
+  'VALID UNTIL',
+]);
 
 function readRoleOption(input: Option): RoleOptions {
-  const keyword = keywordOf(input.name, ROLE_OPTIONS);
+  const keyword = roleKeyword(input.name);
   if (keyword === 'CONNECTION LIMIT') return { flags: {}, connectionLimit: connectionLimitOf(input) };
   if (keyword === 'VALID UNTIL') return { flags: {}, validUntil: timeOf(input) };
   return { flags: { [keyword.replace(/^NO/, '')]: booleanOf(input) !== keyword.startsWith('NO') } };
 }
 
-const DATABASE_OPTIONS = [...CREATION_OPTIONS, 'CONNECTION LIMIT', 'ALLOW_CONNECTIONS', 'IS_TEMPLATE'];
+const databaseKeyword = keywordReader([...CREATION_OPTIONS, 'CONNECTION LIMIT', 'ALLOW_CONNECTIONS', 'IS_TEMPLATE']);
 
 function readDatabaseOption(input: Option): DatabaseOptions {
-  const keyword = keywordOf(input.name, DATABASE_OPTIONS);
+  const keyword = databaseKeyword(input.name);
   if (keyword === 'CONNECTION LIMIT') return { creation: {}, connectionLimit: connectionLimitOf(input) };
   if (keyword === 'ALLOW_CONNECTIONS') return { creation: {}, allowConnections: booleanOf(input) };
   if (keyword === 'IS_TEMPLATE') return { creation: {}, isTemplate: booleanOf(input) };
@@ -77,18 +87,36 @@ function readDatabaseOption(input: Option): DatabaseOptions {
   return { creation: { [keyword]: value } };
 }
 
+/** As in SQL, an option may not contradict an earlier one. */
+function addTo<Options extends object>(all: Options, part: Options): void {
+  for (const name in part) {
+    if (name in all && all[name] !== part[name]) {
+      throw new Error(`gives ${spelling(name.replace(/(?<=[a-z])(?=[A-Z])/g, ' '))} twice, with different values`);
+    }
+    all[name] = part[name];
+  }
+}
+
 export const roleOptions = v.pipe(
   v.array(v.pipe(option, readWith(readRoleOption))),
-  v.transform((parts) =>
-    parts.reduce((all, part) => ({ ...all, ...part, flags: { ...all.flags, ...part.flags } }), { flags: {} }),
-  ),
+  readWith((parts: RoleOptions[]) => {
+    const all: RoleOptions = { flags: {} };
+    for (const { flags, ...others } of parts) {
+      addTo(all.flags, flags);
+      addTo(all, others);
+    }
+    return all;
+  }),
 );
 
 export const databaseOptions = v.pipe(
   v.array(v.pipe(option, readWith(readDatabaseOption))),
-  v.transform((parts) =>
-    parts.reduce((all, part) => ({ ...all, ...part, creation: { ...all.creation, ...part.creation } }), {
-      creation: {},
-    }),
-  ),
+  readWith((parts: DatabaseOptions[]) => {
+    const all: DatabaseOptions = { creation: {} };
+    for (const { creation, ...others } of parts) {
+      addTo(all.creation, creation);
+      addTo(all, others);
+    }
+    return all;
+  }),
 );

@@ -1,5 +1,7 @@
 import * as v from 'valibot';
-import { parseConfText, type Setting } from '../conf-text.ts';
+import { parseConfText, type Setting, settingValue } from '../conf-text.ts';
+import { isPort } from '../connstring.ts';
+import { LIMITS } from '../limits.ts';
 import { shown } from '../problems.ts';
 import { dictionary, either, fields, isRecord, optional, readWith, scalar, text } from './building-blocks.ts';
 
@@ -17,10 +19,22 @@ const settingName = v.pipe(
   ),
 );
 
+const value = v.pipe(
+  scalar,
+  v.maxLength(LIMITS.settingCharacters, `is over the limit of ${LIMITS.settingCharacters} characters`),
+);
+
+/** The agent connects to this port, so it cannot leave the check to Postgres. */
+const checkPort = readWith((list: Setting[]) => {
+  const port = settingValue(list, 'port');
+  if (port === undefined || isPort(port)) return list;
+  throw new Error(`port must be a number from 1 to 65535, not ${shown(port)}`);
+});
+
 const setting = v.pipe(
   fields({
     name: settingName,
-    value: scalar,
+    value,
     vartype: optional(v.string(), 'Anything but "string" means that the value is a plain word or number.'),
   }),
   v.forward(
@@ -34,11 +48,15 @@ const setting = v.pipe(
 );
 
 const shorthand = v.pipe(
-  dictionary(settingName, v.nullable(scalar)),
+  dictionary(settingName, v.nullable(value)),
   v.transform((map) => [...map].flatMap(([name, value]): Setting[] => (value === null ? [] : [{ name, value }]))),
 );
 
-export const settings = either(isRecord, shorthand, v.array(setting));
+export const settings = v.pipe(
+  either(isRecord, shorthand, v.array(setting, 'must be an object such as {"work_mem": "8MB"}, or a list')),
+  v.check((list) => list.length <= LIMITS.settings, `is over the limit of ${LIMITS.settings} settings`),
+  checkPort,
+);
 
 export const postgresqlConf = v.pipe(
   text,
@@ -48,9 +66,10 @@ export const postgresqlConf = v.pipe(
     if (owned) throw new Error(`${owned.name} cannot be set: the agent decides where Postgres's files are`);
     return parsed;
   }),
+  checkPort,
 );
 
-const HBA_RULE = /^[ \t]*(#.*|(local|host|hostssl|hostnossl|hostgssenc|hostnogssenc)([ \t]+\S+){3}.*)$/;
+const HBA_RULE = /^[ \t]*(#|(local|host|hostssl|hostnossl|hostgssenc|hostnogssenc)([ \t]+\S+){3})/;
 
 export const hbaRule = v.pipe(
   text,
