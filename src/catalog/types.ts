@@ -29,8 +29,20 @@ export interface Step {
   sql: string[];
 }
 
+/** Steps that share one connection, so all are in the same database. */
+export interface Job {
+  steps: [Step, ...Step[]];
+  /** One transaction and one round trip. Otherwise each statement commits on its own. */
+  isAtomic: boolean;
+}
+
+/** Jobs that may run at the same time. The next stage begins once all have succeeded. */
+export type Stage = Job[];
+
 export interface CatalogPlan {
   /** In order. Empty if the catalog already matches. */
   steps: Step[];
+  /** The same steps, as they are run. */
+  stages: Stage[];
   warnings: Problem[];
 }

@@ -1,0 +1,156 @@
+import { block } from '../steps.ts';
+
+// Roles appear here by OID: a name might not exist in the encoding of the database that the block runs in.
+
+/** Each takes a slot in a lock table that has room for a few thousand. */
+const TABLES_PER_TRANSACTION = 500;
+
+const variables = (role: number): string => `
+  leaver regrole := ${role}::oid;
+  here oid := (SELECT oid FROM pg_database WHERE datname = current_database());
+  heir regrole := (SELECT datdba FROM pg_database WHERE oid = here);
+  item record;`;
+
+/** All are told at once, and then waited for: a session takes its temporary tables and its locks with it. */
+export function endSessionsSql(role: number): string[] {
+  const sessions = `FROM pg_stat_activity WHERE usesysid = ${role} AND backend_type = 'client backend'`;
+  return [`SELECT pg_terminate_backend(pid) ${sessions}`, `SELECT pg_terminate_backend(pid, 5000) ${sessions}`];
+}
+
+/** REASSIGN OWNED would give these to the owner of whichever database came first. */
+export function handOverSharedSql(role: number): string {
+  return block(`
+DECLARE
+  item record;
+BEGIN
+  FOR item IN
+    SELECT 'DATABASE' AS kind, datname AS name FROM pg_database WHERE datdba = ${role}
+    UNION ALL SELECT 'TABLESPACE', spcname FROM pg_tablespace WHERE spcowner = ${role}
+  LOOP
+    EXECUTE format('ALTER %s %I OWNER TO CURRENT_USER', item.kind, item.name);
+  END LOOP;
+END`);
+}
+
+/** From Postgres 16 a membership goes with its grantor, unless the admin grants it afresh. */
+export function keepMembershipsSql(role: number): string {
+  return block(`
+DECLARE
+  item record;
+BEGIN
+  FOR item IN
+    SELECT roleid, member, bool_or(admin_option) AS admin, bool_or(inherit_option) AS inherit, bool_or(set_option) AS set
+    FROM pg_auth_members WHERE ${role} NOT IN (roleid, member)
+    GROUP BY roleid, member HAVING bool_or(grantor = ${role})
+  LOOP
+    EXECUTE format('GRANT %s TO %s WITH ADMIN %s, INHERIT %s, SET %s',
+      item.roleid::regrole, item.member::regrole, item.admin::text, item.inherit::text, item.set::text);
+  END LOOP;
+END`);
+}
+
+/** For the objects that Postgres may want a superuser to own. They go to the admin if it does. */
+const handOverSpecial = (objects: string): string => `
+  FOR item IN ${objects} LOOP
+    BEGIN
+      EXECUTE format('ALTER %s %I OWNER TO %s', item.kind, item.name, heir);
+    EXCEPTION WHEN insufficient_privilege THEN
+      EXECUTE format('ALTER %s %I OWNER TO CURRENT_USER', item.kind, item.name);
+    END;
+  END LOOP;`;
+
+/** Subscriptions count as shared objects, but can be altered only from their own database. */
+export function handOverSubscriptionsSql(role: number): string {
+  const subscriptions = `
+    SELECT 'SUBSCRIPTION' AS kind, subname AS name FROM pg_subscription WHERE subowner = leaver AND subdbid = here`;
+  return block(`\nDECLARE ${variables(role)}\nBEGIN ${handOverSpecial(subscriptions)}\nEND`);
+}
+
+/** Commits as it goes, so it must be sent on its own. Partitions and tables move with their indexes and sequences. */
+export function handOverTablesSql(role: number): string {
+  return block(`
+DECLARE ${variables(role)}
+BEGIN
+  FOR item IN
+    SELECT oid, row_number() OVER () AS position FROM pg_class
+    WHERE relowner = leaver AND relkind IN ('r', 'p', 'v', 'm', 'f') AND relpersistence <> 't'
+  LOOP
+    IF EXISTS (SELECT FROM pg_class WHERE oid = item.oid) THEN
+      EXECUTE format('ALTER TABLE %s OWNER TO %s', item.oid::regclass, heir);
+    END IF;
+    IF item.position % ${TABLES_PER_TRANSACTION} = 0 THEN COMMIT; END IF;
+  END LOOP;
+END`);
+}
+
+/**
+ * DROP OWNED revokes the role's grants, policies, default privileges and user mappings. It would also drop a table made
+ * since REASSIGN OWNED looked, and leave a lock on nothing: then both are undone and tried again.
+ */
+export function handOverRestSql(role: number): string {
+  const special = `
+    SELECT 'EVENT TRIGGER' AS kind, evtname AS name FROM pg_event_trigger WHERE evtowner = leaver
+    UNION ALL SELECT 'FOREIGN DATA WRAPPER', fdwname FROM pg_foreign_data_wrapper WHERE fdwowner = leaver`;
+  return block(`
+DECLARE ${variables(role)}
+  definers oid[];
+BEGIN ${handOverSpecial(special)}
+  FOR attempt IN 1..5 LOOP
+    BEGIN
+      definers := ARRAY(SELECT oid FROM pg_proc WHERE prosecdef AND proowner = heir);
+      EXECUTE format('REASSIGN OWNED BY %s TO %s', leaver, heir);
+      FOR item IN
+        SELECT oid FROM pg_proc WHERE prosecdef AND proowner = heir AND oid <> ALL (definers)
+          AND (SELECT rolsuper FROM pg_authid WHERE oid = heir)
+      LOOP
+        EXECUTE format('ALTER ROUTINE %s SECURITY INVOKER', item.oid::regprocedure);
+      END LOOP;
+      EXECUTE format('DROP OWNED BY %s', leaver);
+      IF EXISTS (
+        SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'relation' AND mode = 'AccessExclusiveLock'
+          AND relation NOT IN (SELECT oid FROM pg_class)
+      ) THEN
+        RAISE object_in_use USING MESSAGE = format('role %s keeps getting new tables', leaver);
+      END IF;
+      RETURN;
+    EXCEPTION WHEN object_in_use THEN
+      IF attempt = 5 THEN RAISE; END IF;
+    END;
+  END LOOP;
+END`);
+}
+
+/**
+ * DROP OWNED revokes only what each object's owner granted. REVOKE can take the rest only in the grantor's name, and not
+ * even so once the grantor has lost the schema or become a superuser. So those entries are cut from the access lists.
+ */
+export function revokeOthersGrantsSql(role: number): string {
+  return block(`
+DECLARE ${variables(role)}
+  place record;
+  list aclitem[];
+BEGIN
+  FOR item IN
+    SELECT dbid, classid, objid, objsubid FROM pg_shdepend
+    WHERE refclassid = 'pg_authid'::regclass AND refobjid = leaver AND deptype = 'a' AND dbid IN (0, here)
+  LOOP
+    SELECT attrelid::regclass AS catalog, attname AS list,
+      format(CASE WHEN item.objsubid = 0 THEN 'oid = %s' ELSE 'attrelid = %s AND attnum = %s' END,
+        item.objid, item.objsubid) AS filter
+    INTO place FROM pg_attribute
+    WHERE atttypid = 'aclitem[]'::regtype AND attrelid = CASE
+      WHEN item.objsubid <> 0 THEN 'pg_attribute'::regclass
+      WHEN item.classid = 'pg_largeobject'::regclass THEN 'pg_largeobject_metadata'::regclass
+      ELSE item.classid END;
+    CONTINUE WHEN NOT FOUND;
+    EXECUTE format(
+      'UPDATE %1$s SET %2$I = (SELECT array_agg(entry) FROM unnest(%2$I) entry
+         WHERE NOT EXISTS (SELECT FROM aclexplode(ARRAY[entry]) WHERE $1 IN (grantee, grantor)))
+       WHERE %3$s RETURNING %2$I', place.catalog, place.list, place.filter)
+    INTO list USING leaver::oid;
+    DELETE FROM pg_shdepend
+    WHERE (dbid, classid, objid, objsubid, deptype) = (item.dbid, item.classid, item.objid, item.objsubid, 'a')
+      AND NOT EXISTS (SELECT FROM aclexplode(list) WHERE refobjid IN (grantee, grantor));
+  END LOOP;
+END`);
+}

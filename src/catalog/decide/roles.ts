@@ -1,0 +1,92 @@
+import { quoteName, quoteText } from '../../postgres/quoting.ts';
+import { ROLE_FLAGS, type RoleOptions, type RoleSpec } from '../../spec/spec.ts';
+import type { Role } from '../read/snapshot.ts';
+import { homeStep } from '../steps.ts';
+import type { Step } from '../types.ts';
+import type { Draft } from './draft.ts';
+
+const PRIVILEGED_FLAGS = { CREATEDB: true, CREATEROLE: true, REPLICATION: true, BYPASSRLS: true };
+
+/** Memberships come last, so that roles may be listed in any order. */
+export function planRoles(draft: Draft): Step[] {
+  const { privilegedRole } = draft.profile;
+  const steps: Step[] = [];
+  const lacksPrivilegedRole = draft.usesPrivilegedRole && !draft.roles.has(privilegedRole);
+  if (lacksPrivilegedRole) steps.push(createPrivilegedRole(draft));
+  for (const wanted of draft.spec.roles) {
+    const role = draft.roles.get(wanted.name);
+    if (role) steps.push(...alterRole(wanted, role));
+    else if (!lacksPrivilegedRole || wanted.name !== privilegedRole) steps.push(createRole(wanted, privilegedRole));
+  }
+  return steps.concat(planMemberships(draft));
+}
+
+function createPrivilegedRole({ profile: { privilegedRole: name }, spec }: Draft): Step {
+  const listed = spec.roles.find((role) => role.name === name);
+  const options = optionsSql({ ...listed, flags: { LOGIN: false, ...PRIVILEGED_FLAGS, ...listed?.flags } });
+  if (listed?.password) options.push(passwordSql(listed.password));
+  const sql = `CREATE ROLE ${quoteName(name)} ${options.join(' ')} IN ROLE pg_read_all_data, pg_write_all_data`;
+  return homeStep('create_role', name, [sql]);
+}
+
+function createRole(wanted: RoleSpec, privilegedRole: string): Step {
+  const flags = { LOGIN: true, ...(wanted.privileged && PRIVILEGED_FLAGS), ...wanted.flags };
+  const options = optionsSql({ ...wanted, flags });
+  if (wanted.password) options.push(passwordSql(wanted.password));
+  if (wanted.privileged) options.push(`IN ROLE ${quoteName(privilegedRole)}`);
+  return homeStep('create_role', wanted.name, [`CREATE ROLE ${quoteName(wanted.name)} ${options.join(' ')}`]);
+}
+
+/** Anyone may have made an existing role, so it gains no right that the spec does not spell out, LOGIN aside. */
+function alterRole(wanted: RoleSpec, role: Role): Step[] {
+  const { name, password, connectionLimit, validUntil } = wanted;
+  const changesPassword = password !== undefined && password !== role.password;
+  const changes: RoleOptions = { flags: {} };
+  for (const flag of ROLE_FLAGS) {
+    const value = wanted.flags[flag] ?? (flag === 'LOGIN' && changesPassword && password ? true : role[flag]);
+    if (value !== role[flag]) changes.flags[flag] = value;
+  }
+  if (connectionLimit !== role.connectionLimit) changes.connectionLimit = connectionLimit;
+  if (validUntil !== Math.round(Number(role.validUntil ?? Infinity))) changes.validUntil = validUntil;
+
+  const options = optionsSql(changes);
+  if (options.length === 0 && !changesPassword) return [];
+  const detail = [...options, ...(changesPassword ? [password ? 'new password' : 'no password'] : [])].join(', ');
+  if (changesPassword) options.push(passwordSql(password));
+  return [homeStep('alter_role', name, [`ALTER ROLE ${quoteName(name)} ${options.join(' ')}`], `: ${detail}`)];
+}
+
+function planMemberships(draft: Draft): Step[] {
+  const held = new Set(draft.snapshot.memberships.map(String));
+  return draft.spec.roles.flatMap(({ name, inRoles, privileged, flags }) => {
+    if (inRoles.length === 0) return [];
+    const member = draft.roles.get(name);
+    const isHeld = (group: string): boolean =>
+      member
+        ? held.has(String([member.oid, draft.roles.get(group)?.oid]))
+        : privileged && group === draft.profile.privilegedRole;
+    // Spelt out, or Postgres would leave a membership that exists in name only as it is.
+    const inherits = flags.INHERIT ?? member?.INHERIT ?? true;
+    const options = draft.admin.serverVersion >= 16 ? ` WITH SET true, INHERIT ${String(inherits)}` : '';
+    return [...new Set(inRoles)]
+      .filter((group) => !isHeld(group))
+      .map((group) => {
+        const to = ` to ${quoteName(name)}`;
+        return homeStep('grant_role', group, [`GRANT ${quoteName(group)} TO ${quoteName(name)}${options}`], to);
+      });
+  });
+}
+
+function optionsSql({ flags, connectionLimit, validUntil }: RoleOptions): string[] {
+  const options = Object.entries(flags).map(([flag, isOn]) => (isOn ? flag : `NO${flag}`));
+  if (connectionLimit !== undefined) options.push(`CONNECTION LIMIT ${connectionLimit}`);
+  if (validUntil !== undefined) {
+    const time = Number.isFinite(validUntil) ? new Date(validUntil).toISOString() : String(validUntil).toLowerCase();
+    options.push(`VALID UNTIL '${time.replace(/^\+0*/, '')}'`);
+  }
+  return options;
+}
+
+function passwordSql(password: string | null): string {
+  return `PASSWORD ${password === null ? 'NULL' : quoteText(password)}`;
+}

@@ -1,0 +1,149 @@
+import { HOME_DATABASE } from '../../postgres/admin.ts';
+import type { Session } from '../../postgres/session.ts';
+import type { CreationOption, RoleFlag, Spec } from '../../spec/spec.ts';
+import type { CatalogProfile } from '../types.ts';
+
+export interface Role extends Record<RoleFlag, boolean> {
+  oid: number;
+  name: string;
+  password: string | null;
+  connectionLimit: number;
+  /** Milliseconds since the epoch, as text because it may be infinite. */
+  validUntil: string | null;
+}
+
+export interface Database {
+  oid: number;
+  name: string;
+  ownerOid: number;
+  connectionLimit: number;
+  allowConnections: boolean;
+  isTemplate: boolean;
+  /** Left behind by an interrupted DROP DATABASE. */
+  isInvalid: boolean;
+  hasGrants: boolean;
+  creation: Partial<Record<CreationOption, string | null>>;
+}
+
+export interface InstalledExtension {
+  name: string;
+  version: string;
+  schema: string;
+}
+
+export interface Home {
+  hasPublic: boolean;
+  extensions: InstalledExtension[];
+  /** As `name=value`. */
+  settings: string[];
+  hasHealthCheck: boolean;
+  /** The version of extension `neon` that the installation offers. */
+  neonVersion: string | null;
+}
+
+/** What Postgres shows of the whole cluster from the home database. Parts that the spec has no use for are empty. */
+export interface Snapshot {
+  roles: Role[];
+  databases: Database[];
+  /** The OIDs of a member and its group. */
+  memberships: [number, number][];
+  subscriptions: { databaseOid: number; ownerOid: number }[];
+  databasesWithSlots: number[];
+  /** Those in which the admin's default privileges already name the privileged role. */
+  preparedDatabases: number[];
+  /** Postgres's own spelling of each encoding in the spec. */
+  encodings: [string, string][];
+  home: Home | null;
+}
+
+const ROLES = `
+  SELECT oid::int8, rolname AS name, rolpassword AS password, rolcanlogin AS "LOGIN", rolsuper AS "SUPERUSER",
+    rolcreatedb AS "CREATEDB", rolcreaterole AS "CREATEROLE", rolinherit AS "INHERIT",
+    rolreplication AS "REPLICATION", rolbypassrls AS "BYPASSRLS", rolconnlimit AS "connectionLimit",
+    (date_part('epoch', rolvaliduntil) * 1000)::text AS "validUntil"
+  FROM pg_authid`;
+
+function databases(version: number): string {
+  const locale = version >= 17 ? 'datlocale' : 'daticulocale';
+  const providers = `,
+    'LOCALE_PROVIDER', CASE datlocprovider WHEN 'i' THEN 'icu' WHEN 'b' THEN 'builtin' ELSE 'libc' END,
+    'ICU_LOCALE', ${locale}, 'BUILTIN_LOCALE', ${locale}`;
+  return `
+    SELECT oid::int8, datname AS name, datdba::int8 AS "ownerOid", datconnlimit AS "connectionLimit",
+      datallowconn AS "allowConnections", datistemplate AS "isTemplate", datconnlimit = -2 AS "isInvalid",
+      datacl IS NOT NULL AS "hasGrants",
+      json_build_object(
+        'ENCODING', pg_encoding_to_char(encoding), 'LC_COLLATE', datcollate, 'LC_CTYPE', datctype, 'LOCALE', datcollate,
+        'TABLESPACE', (SELECT spcname FROM pg_tablespace WHERE oid = dattablespace)
+        ${version >= 15 ? providers : ''} ${version >= 16 ? ", 'ICU_RULES', daticurules" : ''}
+      ) AS creation
+    FROM pg_database`;
+}
+
+/** From Postgres 16 a role's creator is a member in name only: it can neither use the role's rights nor become it. */
+function memberships(version: number): string {
+  const usable = version >= 16 ? 'WHERE inherit_option OR set_option' : '';
+  return `SELECT coalesce(json_agg(ARRAY[member::int8, roleid::int8]), '[]') FROM pg_auth_members ${usable}`;
+}
+
+/** One entry for tables and one for sequences. The bootstrap superuser's ownership is not recorded at all. */
+const PREPARED_DATABASES = `
+  SELECT granted.dbid::int8 FROM pg_shdepend granted
+  WHERE granted.refclassid = 'pg_authid'::regclass AND granted.classid = 'pg_default_acl'::regclass
+    AND granted.refobjid = (SELECT oid FROM pg_authid WHERE rolname = request.privileged_role)
+    AND NOT EXISTS (
+      SELECT FROM pg_shdepend owned
+      WHERE (owned.dbid, owned.classid, owned.objid) = (granted.dbid, granted.classid, granted.objid)
+        AND owned.deptype = 'o' AND pg_get_userbyid(owned.refobjid) <> current_user)
+  GROUP BY granted.dbid HAVING count(*) >= 2`;
+
+export const INSTALLED_EXTENSIONS = `
+  SELECT extname AS name, extversion AS version, (SELECT nspname FROM pg_namespace WHERE oid = extnamespace) AS schema
+  FROM pg_extension`;
+
+const objects = (query: string): string => `SELECT coalesce(json_agg(item), '[]') FROM (${query}) item`;
+const values = (query: string): string => `to_json(ARRAY(${query}))`;
+
+function home(onNeon: boolean): string {
+  return `json_build_object(
+    'hasPublic', to_regnamespace('public') IS NOT NULL,
+    'extensions', (${objects(INSTALLED_EXTENSIONS)}),
+    'settings', ARRAY(SELECT unnest(setconfig) FROM pg_db_role_setting
+      WHERE setrole = 0 AND setdatabase = (SELECT oid FROM pg_database WHERE datname = '${HOME_DATABASE}')),
+    'hasHealthCheck', to_regclass('public.health_check') IS NOT NULL,
+    'neonVersion', ${onNeon ? "(SELECT default_version FROM pg_available_extensions() WHERE name = 'neon')" : 'NULL'})`;
+}
+
+export interface SnapshotNeeds {
+  spec: Spec;
+  profile: CatalogProfile;
+  version: number;
+  includesHome: boolean;
+}
+
+/** One prepared statement and one row. A new backend pays for every catalog that it touches, so none is read in vain. */
+export async function readSnapshot(session: Session, needs: SnapshotNeeds): Promise<Snapshot> {
+  const { spec, profile, version } = needs;
+  const onNeon = profile.flavour === 'neon';
+  const encodings = [...new Set(spec.databases.flatMap(({ creation }) => creation.ENCODING ?? []))];
+  const dropsThings = spec.deltas.length > 0 || spec.dropSubscriptionsBeforeStart;
+  const parts: Record<keyof Snapshot, string | false> = {
+    roles: objects(ROLES),
+    databases: (onNeon || dropsThings || spec.databases.length > 0) && objects(databases(version)),
+    memberships: spec.roles.some(({ inRoles }) => inRoles.length > 0) && memberships(version),
+    subscriptions:
+      dropsThings &&
+      objects('SELECT subdbid::int8 AS "databaseOid", subowner::int8 AS "ownerOid" FROM pg_subscription'),
+    databasesWithSlots: dropsThings && values('SELECT datoid::int8 FROM pg_replication_slots WHERE datoid > 0'),
+    preparedDatabases: onNeon && values(PREPARED_DATABASES),
+    encodings:
+      encodings.length > 0 &&
+      values('SELECT ARRAY[name, pg_encoding_to_char(pg_char_to_encoding(name))] FROM unnest(request.encodings) name'),
+    home: needs.includesHome ? home(onNeon) : 'NULL::json',
+  };
+  const columns = Object.entries(parts).map(([name, query]) => `(${query || "'[]'::json"}) AS "${name}"`);
+  const text = `SELECT ${columns.join(', ')} FROM (SELECT $1::name AS privileged_role, $2::name[] AS encodings) request`;
+  // The lengths tell the variants apart.
+  const name = `snapshot ${columns.map((column) => column.length).join()}`;
+  return session.one<Snapshot>({ name, text, values: [profile.privilegedRole, encodings] });
+}

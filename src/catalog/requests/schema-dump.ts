@@ -1,0 +1,84 @@
+import { PassThrough, type Readable } from 'node:stream';
+import { type Admin, LOCK_TIMEOUT_SECONDS } from '../../postgres/admin.ts';
+import { postgresEnvironment } from '../../postgres/environment.ts';
+import { explain } from '../../system/errors.ts';
+import { signalProcess } from '../../system/processes.ts';
+import { type Launch, spawnProgram } from '../../system/programs.ts';
+import { onAbort } from '../../system/time.ts';
+import { maskSecrets } from '../../telemetry/secrets.ts';
+import { requireDatabase } from './visit.ts';
+
+const DUMP_TIMEOUT_MS = 600_000;
+const MOST_ERROR_CHARACTERS = 4000;
+
+/**
+ * Streams `pg_dump --schema-only`. It resolves with the first output, so an early failure is an error and not an empty
+ * dump; a later one breaks the stream. The program is killed when the signal aborts or the stream is destroyed.
+ */
+export async function dumpSchema(
+  admin: Admin,
+  pgDump: string,
+  database: string,
+  signal: AbortSignal,
+): Promise<Readable> {
+  await requireDatabase(admin, database, signal);
+  const leave = admin.visits.begin(database);
+  const child = spawnProgram(launch(admin, pgDump, database));
+  const dump = new PassThrough();
+  let isRunning = true;
+  let errors = '';
+
+  const timer = setTimeout(() => dump.destroy(new Error('pg_dump took over ten minutes')), DUMP_TIMEOUT_MS);
+  const started = new Promise((resolve, reject) => dump.once('readable', resolve).on('error', reject));
+  const release = onAbort(signal, () => dump.destroy(new Error('the client hung up')));
+  dump.once('close', () => {
+    clearTimeout(timer);
+    release();
+    if (isRunning && child.pid) signalProcess(-child.pid, 'SIGKILL');
+    child.stdout.destroy();
+  });
+  child.stdout.pipe(dump, { end: false });
+  child.stderr
+    .setEncoding('utf8')
+    .on('data', (text: string) => (errors = (errors + text).slice(0, MOST_ERROR_CHARACTERS)));
+  child.once('error', (error) => dump.destroy(explain(`cannot run ${pgDump}`, error)));
+  child.once('close', (code) => {
+    isRunning = false;
+    leave(true);
+    if (code === 0) dump.end();
+    else dump.destroy(new Error(`pg_dump failed: ${maskSecrets(errors.trim())}`));
+  });
+  await started;
+  return dump;
+}
+
+/** The name goes in the environment: as an argument, one with `=` or a URL's prefix would be a connection string. */
+function launch({ address }: Admin, program: string, database: string): Launch {
+  // pg_dump resets search_path and the timeouts itself.
+  const settings = {
+    role: address.user,
+    local_preload_libraries: '',
+    exit_on_error: 'off',
+    array_nulls: 'on',
+    'pgaudit.log': 'none',
+  };
+  const inherited = Object.entries(postgresEnvironment()).filter(([name]) => !name.startsWith('PG'));
+  return {
+    program,
+    args: ['--schema-only', '--no-password', `--lock-wait-timeout=${LOCK_TIMEOUT_SECONDS}s`],
+    env: {
+      ...Object.fromEntries(inherited),
+      PGHOST: address.host,
+      PGPORT: String(address.port),
+      PGUSER: address.user,
+      PGPASSWORD: address.password,
+      PGDATABASE: database,
+      PGAPPNAME: 'compute_ctl:database_schema',
+      PGCLIENTENCODING: 'UTF8',
+      PGCONNECT_TIMEOUT: '10',
+      PGOPTIONS: Object.entries(settings)
+        .map(([name, value]) => `-c ${name}=${value.replace(/[\s\\]/g, '\\$&')}`)
+        .join(' '),
+    },
+  };
+}

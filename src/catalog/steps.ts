@@ -1,0 +1,28 @@
+import { HOME_DATABASE } from '../postgres/admin.ts';
+import { quoteName } from '../postgres/quoting.ts';
+import type { Job, Step } from './types.ts';
+
+/** The description begins with the action and its target, as in `create role "app"`, and `detail` follows. */
+export function homeStep(action: string, target: string, sql: string[], detail = ''): Step {
+  const description = `${action.replaceAll('_', ' ')} ${quoteName(target)}${detail}`;
+  return { action, target, description, database: HOME_DATABASE, sql };
+}
+
+export function stepIn(database: string, action: string, target: string, sql: string[], detail = ''): Step {
+  return { ...homeStep(action, target, sql, `${detail} in database ${quoteName(database)}`), database };
+}
+
+/** A job that runs the steps as one transaction, or no job if there are none. */
+export function together([first, ...rest]: Step[]): Job[] {
+  return first ? [{ steps: [first, ...rest], isAtomic: true }] : [];
+}
+
+/** A job for statements that Postgres does not allow in a transaction, or no job if there are none. */
+export function oneByOne([first, ...rest]: Step[]): Job[] {
+  return first ? [{ steps: [first, ...rest], isAtomic: false }] : [];
+}
+
+/** A PL/pgSQL block. The body must hold no text from a spec: refer to objects by their OIDs. */
+export function block(body: string): string {
+  return `DO $$${body}$$`;
+}
