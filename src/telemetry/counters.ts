@@ -11,6 +11,7 @@ export const COUNTERS = {
   compute_ctl_lfc_offloads_total: { help: 'File cache offloads begun', labels: [] },
   compute_ctl_lfc_offload_errors_total: { help: 'File cache offloads that failed', labels: [] },
   compute_agent_companion_failures_total: { help: 'Failures of a companion', labels: ['companion'] },
+  compute_agent_log_export_dropped_total: { help: 'Log records dropped because the export queue was full', labels: [] },
   compute_agent_reconfigurations_total: { help: 'Reconfigurations by outcome', labels: ['outcome'] },
 } as const;
 
