@@ -5,6 +5,7 @@ import type { LogRecord } from '../postgres/log-records.ts';
 import type { Setting } from '../spec/conf-text.ts';
 import type { Spec, TlsFiles } from '../spec/spec.ts';
 import type { Scheduler } from '../system/scheduler.ts';
+import type { Reading } from '../telemetry/prometheus.ts';
 import type { StartMetrics } from '../telemetry/start-metrics.ts';
 import type { CompanionOptions } from './options.ts';
 
@@ -40,21 +41,57 @@ export interface CompanionNeeds {
   homeSettings: Record<string, string>;
 }
 
-/** Something that runs beside Postgres. It is loaded only if it is asked for. */
+/** What a companion may ask of the others. */
+export interface Neighbours {
+  needs(assignment: Assignment): CompanionNeeds;
+  /** Applies the assignment again to those that use the TLS files. */
+  certificateChanged(): void;
+}
+
+/** Whether the agent was told to end, or ends because the start or Postgres failed. */
+export type StopReason = 'terminated' | 'failed';
+
+/**
+ * Something that runs beside Postgres. It is loaded only if it is asked for, perhaps by a mere dry run, and from then
+ * on it sees every assignment, also those that no longer ask for it. Methods are in the order of their use.
+ */
 export interface Companion {
+  readonly usesCertificate?: true;
+  /** The agent is up, perhaps with no spec yet. Nothing waits for it, and a failure is retried. */
+  begin?(signal: AbortSignal): Promise<void>;
+  /** Learns what `needs` must know. Changes nothing. */
+  inspect?(): Promise<void>;
   /** Also asked in a dry run, so it changes nothing. Throws a `SpecError` for what it cannot do. */
   needs?(assignment: Assignment): Partial<CompanionNeeds>;
-  /** Before the data directory is filled. */
-  prepareMachine?(assignment: Assignment, signal: AbortSignal): Promise<void>;
-  /** Before Postgres reads the configuration of this assignment: at the start, and at each reconfiguration. */
-  prepare?(assignment: Assignment, signal: AbortSignal): Promise<void>;
+  /** Before the data directory is filled. A failure fails the start. */
+  prepareMachine?(assignment: Assignment, signal: AbortSignal): void | Promise<void>;
+  /** Before Postgres reads the configuration of this assignment. A failure fails the start or the reconfiguration. */
+  prepare?(assignment: Assignment, signal: AbortSignal): void | Promise<void>;
   /** A command to start Postgres through. */
   wrapper?(): string[];
-  /** Postgres runs with this assignment. Nothing waits for it. */
-  apply?(assignment: Assignment, signal: AbortSignal): Promise<void>;
+  /**
+   * Postgres runs with this assignment. Nothing waits for it. A failure other than a `PermanentError` is retried until
+   * the signal aborts, which the next assignment makes it do.
+   */
+  apply?(assignment: Assignment, signal: AbortSignal): void | Promise<void>;
   onPostgresLog?(record: LogRecord): void;
   /** Throws the reason if a replica must not be promoted yet. */
   checkPromotion?(): void;
+  readings?(): Reading[] | Promise<Reading[]>;
   /** The agent is ending, and Postgres has. */
-  stop?(): Promise<void>;
+  stop?(reason: StopReason): void | Promise<void>;
+}
+
+/** TLS takes both the files and the feature. */
+export function tlsFilesOf({ spec, tls }: Assignment): TlsFiles | undefined {
+  return spec.features.includes('tls_experimental') ? tls : undefined;
+}
+
+/** Undefined while Postgres is not running. */
+export function adminIfRunning(host: CompanionHost): Admin | undefined {
+  try {
+    return host.admin();
+  } catch {
+    return undefined;
+  }
 }

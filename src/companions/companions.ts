@@ -1,22 +1,59 @@
 import type { LogRecord } from '../postgres/log-records.ts';
-import type { Assignment, Companion, CompanionHost, CompanionNeeds } from './companion.ts';
+import { onAbort } from '../system/time.ts';
+import type { Reading } from '../telemetry/prometheus.ts';
+import type { Assignment, Companion, CompanionHost, CompanionNeeds, StopReason, Neighbours } from './companion.ts';
+import { keepTrying, reportFailure } from './failures.ts';
+import { COMPANION_NAMES, type CompanionName, type CompanionNamed, entryOf } from './roster.ts';
+
+interface Member {
+  name: CompanionName;
+  companion: Companion;
+  /** Its latest `apply`, which the next one ends and waits for. */
+  applying?: { superseded: AbortController; done: Promise<void> };
+}
 
 /** The companions that have been asked for so far, as one. */
-export class Companions {
+export class Companions implements Neighbours {
   readonly host: CompanionHost;
-  readonly #loaded: Companion[] = [];
+  /** In the order of the roster. */
+  readonly #members: Member[] = [];
+  readonly #stopped = new AbortController();
+  #inForce: { assignment: Assignment; signal: AbortSignal } | undefined;
+  #hasPrepared = false;
 
   constructor(host: CompanionHost) {
     this.host = host;
   }
 
+  /** Starts what runs even without a spec. Returns at once. */
+  begin(): void {
+    if (!this.host.options.autoscaling) return;
+    const { signal } = this.#stopped;
+    void keepTrying('vm_monitor', signal, async () => (await this.get('vm_monitor')).begin(signal));
+  }
+
+  /** One companion, loaded now if it was not yet. */
+  async get<Name extends CompanionName>(name: Name): Promise<CompanionNamed<Name>> {
+    const Loaded = await entryOf(name).load();
+    let member = this.#members.find((candidate) => candidate.name === name);
+    if (!member) {
+      member = { name, companion: new Loaded(this.host, this) };
+      this.#members.push(member);
+      this.#members.sort((a, b) => COMPANION_NAMES.indexOf(a.name) - COMPANION_NAMES.indexOf(b.name));
+    }
+    return member.companion as CompanionNamed<Name>;
+  }
+
   /** Loads those that the assignment asks for, without starting them. */
   async load(assignment: Assignment): Promise<void> {
-    await Promise.resolve(assignment);
+    for (const name of COMPANION_NAMES) {
+      if (entryOf(name).isAskedFor?.(assignment, this.host)) await this.get(name);
+    }
+    for (const companion of this.#all()) await companion.inspect?.();
   }
 
   needs(assignment: Assignment): CompanionNeeds {
-    const all = this.#loaded.map((companion) => companion.needs?.(assignment) ?? {});
+    const all = this.#all().map((companion) => companion.needs?.(assignment) ?? {});
     return {
       settings: all.flatMap(({ settings }) => settings ?? []),
       overrides: all.flatMap(({ overrides }) => overrides ?? []),
@@ -27,31 +64,81 @@ export class Companions {
   }
 
   async prepareMachine(assignment: Assignment, signal: AbortSignal): Promise<void> {
-    for (const companion of this.#loaded) await companion.prepareMachine?.(assignment, signal);
+    for (const companion of this.#all()) await companion.prepareMachine?.(assignment, signal);
   }
 
   async prepare(assignment: Assignment, signal: AbortSignal): Promise<void> {
-    for (const companion of this.#loaded) await companion.prepare?.(assignment, signal);
+    this.#hasPrepared = true;
+    for (const companion of this.#all()) await companion.prepare?.(assignment, signal);
   }
 
   wrapper(): string[] {
-    return this.#loaded.flatMap((companion) => companion.wrapper?.() ?? []);
+    return this.#all().flatMap((companion) => companion.wrapper?.() ?? []);
   }
 
   /** Returns at once. The signal aborts when the agent begins to stop. */
   apply(assignment: Assignment, signal: AbortSignal): void {
-    for (const companion of this.#loaded) void companion.apply?.(assignment, signal);
+    this.#inForce = { assignment, signal };
+    for (const member of this.#members) this.#applyTo(member);
+  }
+
+  certificateChanged(): void {
+    for (const member of this.#members) if (member.companion.usesCertificate) this.#applyTo(member);
   }
 
   onPostgresLog(record: LogRecord): void {
-    for (const companion of this.#loaded) companion.onPostgresLog?.(record);
+    for (const { companion } of this.#members) companion.onPostgresLog?.(record);
   }
 
   checkPromotion(): void {
-    for (const companion of this.#loaded) companion.checkPromotion?.();
+    for (const companion of this.#all()) companion.checkPromotion?.();
   }
 
-  async stop(): Promise<void> {
-    await Promise.allSettled(this.#loaded.map(async (companion) => companion.stop?.()));
+  /** Their part of `/metrics`. */
+  async readings(): Promise<Reading[]> {
+    await this.get('installed_extensions');
+    return (await this.#askAll((companion) => companion.readings?.())).flatMap((readings) => readings ?? []);
+  }
+
+  async stop(reason: StopReason = 'terminated'): Promise<void> {
+    if (this.#stopped.signal.aborted) return;
+    this.#stopped.abort(new Error('the agent is stopping'));
+    for (const { applying } of this.#members) applying?.superseded.abort(this.#stopped.signal.reason);
+    // Until then the data directory may be someone else's.
+    if (this.#hasPrepared) await this.get('core_dumps');
+    await this.#askAll((companion) => companion.stop?.(reason));
+  }
+
+  #all(): Companion[] {
+    return this.#members.map(({ companion }) => companion);
+  }
+
+  /** All at once. One that fails is reported, and answers undefined. */
+  #askAll<T>(ask: (companion: Companion) => T | Promise<T>): Promise<(T | undefined)[]> {
+    const answers = this.#members.map(async ({ name, companion }) => {
+      try {
+        return await ask(companion);
+      } catch (error) {
+        reportFailure(name, error);
+        return undefined;
+      }
+    });
+    return Promise.all(answers);
+  }
+
+  #applyTo(member: Member): void {
+    if (!this.#inForce || this.#stopped.signal.aborted) return;
+    const { assignment, signal } = this.#inForce;
+    const previous = member.applying;
+    previous?.superseded.abort(new Error('a newer assignment has come'));
+
+    const superseded = new AbortController();
+    const run = async (): Promise<void> => {
+      await previous?.done;
+      const release = onAbort(signal, () => superseded.abort(signal.reason));
+      await keepTrying(member.name, superseded.signal, () => member.companion.apply?.(assignment, superseded.signal));
+      release();
+    };
+    if (member.companion.apply) member.applying = { superseded, done: run() };
   }
 }

@@ -1,0 +1,33 @@
+const SECTION = /^\s*\[([^\]]*)\]/;
+const KEY = /^\s*(\w+)\s*=/;
+
+/**
+ * Sets keys in the `[pgbouncer]` section, or removes those whose value is undefined. Every other line stays as it is,
+ * which an INI library would not ensure: it drops comments and `%include` lines.
+ */
+export function mergeIntoIni(text: string, changes: ReadonlyMap<string, string | undefined>): string {
+  const lineFor = (key: string): string[] => {
+    const value = changes.get(key);
+    return value === undefined ? [] : [`${key} = ${value}`];
+  };
+  const lines: string[] = [];
+  const missing = new Set(changes.keys());
+  let isInside = false;
+  let endOfSection: number | undefined;
+
+  for (const line of text === '' ? [] : text.replace(/\n$/, '').split('\n')) {
+    const section = SECTION.exec(line)?.[1];
+    if (section !== undefined) isInside = section.trim() === 'pgbouncer';
+    const key = isInside ? KEY.exec(line)?.[1] : undefined;
+    if (key !== undefined && changes.has(key)) {
+      lines.push(...lineFor(key));
+      missing.delete(key);
+    } else {
+      lines.push(line);
+    }
+    if (isInside && (section ?? key) !== undefined) endOfSection = lines.length;
+  }
+  endOfSection ??= lines.push('[pgbouncer]');
+  lines.splice(endOfSection, 0, ...[...missing].flatMap(lineFor));
+  return `${lines.join('\n')}\n`;
+}
