@@ -3,7 +3,7 @@ import { formatPath, type Problem, SpecError } from './problems.ts';
 import { A_LIST } from './schema/building-blocks.ts';
 
 /** In a larger document the list of every problem could fill the heap, so only the first is reported. */
-const MOST_VALUES_FOR_A_FULL_REPORT = 100_000;
+const MOST_VALUES_FOR_A_FULL_REPORT = 50_000;
 
 const KINDS: Record<string, string | undefined> = { Object: 'an object', Array: 'a list', boolean: 'true or false' };
 

@@ -1,6 +1,5 @@
 import { isUtf8 } from 'node:buffer';
 import { messageOf } from '../system/errors.ts';
-import { LIMITS } from './limits.ts';
 
 export interface Setting {
   name: string;
@@ -13,9 +12,7 @@ const ESCAPES: Record<string, string | undefined> = { b: '\b', f: '\f', n: '\n',
 
 /** Reads the syntax of postgresql.conf. Names come back in lower case, since Postgres ignores their case. */
 export function parseConfText(text: string): Setting[] {
-  const lines = text.split('\n', LIMITS.settings + 1);
-  if (lines.length > LIMITS.settings) throw new Error(`is over the limit of ${LIMITS.settings} lines`);
-  return lines.flatMap((line, index) => {
+  return text.split('\n').flatMap((line, index) => {
     try {
       return /^[ \t\r]*(#|$)/.test(line) ? [] : readLine(line);
     } catch (error) {
@@ -25,9 +22,6 @@ export function parseConfText(text: string): Setting[] {
 }
 
 function readLine(line: string): Setting {
-  if (line.length > LIMITS.settingCharacters) {
-    throw new Error(`is over the limit of ${LIMITS.settingCharacters} characters`);
-  }
   const [start = '', name] = NAME.exec(line) ?? [];
   const [, quoted, bare] = VALUE.exec(line.slice(start.length)) ?? [];
   const value = quoted === undefined ? bare : unescape(quoted);

@@ -84,6 +84,9 @@ function addKey(container: Container, text: string, start: number, end: number):
   if (container.keys?.has(key)) refuse('', `${position(text, start)}: the key ${shown(key)} is repeated`);
   container.keys?.add(key);
   container.lastKey = key;
+  if (container.keys && container.keys.size > LIMITS.keysInAnObject) {
+    refuse('', `${position(text, start)}: an object is over the limit of ${LIMITS.keysInAnObject} keys`);
+  }
 }
 
 function endOfString(text: string, start: number): number {

@@ -43,6 +43,18 @@ function blankOut(text: string, spans: Span[]): string {
   return result + text.slice(kept);
 }
 
+const ESCAPE = /\\(?:["\\/bfnrt]|u[0-9a-fA-F]{4})/y;
+
+/** The visitor builds a string piece by piece, so millions of escapes would fill the heap. Positions stay the same. */
+function withoutEscapes(text: string): string {
+  const units = Buffer.from(text, 'utf16le');
+  for (let at = text.indexOf('\\'); at !== -1; at = text.indexOf('\\', at + 2)) {
+    ESCAPE.lastIndex = at;
+    if (ESCAPE.test(text)) units[2 * at] = units[2 * at + 2] = '_'.charCodeAt(0);
+  }
+  return units.toString('utf16le');
+}
+
 function refuseSyntax(text: string): never {
   if (text.trim() === '') refuse('', 'the document is empty');
   const onError = (code: Parameters<typeof printParseErrorCode>[0], offset: number): never => {
@@ -51,6 +63,6 @@ function refuseSyntax(text: string): never {
       .toLowerCase();
     return refuse('', `${position(text, offset)}: not valid JSON: ${reason}`);
   };
-  visit(text, { onError }, { allowTrailingComma: true });
+  visit(withoutEscapes(text), { onError }, { allowTrailingComma: true });
   return refuse('', 'not valid JSON');
 }

@@ -6,8 +6,7 @@ export const LIMITS = {
   roles: 50_000,
   databases: 10_000,
   nameBytes: 63,
-  /** Lines of `postgresql_conf`, and entries of `settings`. */
-  settings: 100_000,
-  /** A line of `postgresql_conf`, and a value in `settings`. */
+  keysInAnObject: 100_000,
   settingCharacters: 65_536,
+  confCharacters: 2 ** 20,
 } as const;

@@ -54,12 +54,12 @@ const shorthand = v.pipe(
 
 export const settings = v.pipe(
   either(isRecord, shorthand, v.array(setting, 'must be an object such as {"work_mem": "8MB"}, or a list')),
-  v.check((list) => list.length <= LIMITS.settings, `is over the limit of ${LIMITS.settings} settings`),
   checkPort,
 );
 
 export const postgresqlConf = v.pipe(
   text,
+  v.maxLength(LIMITS.confCharacters, `is over the limit of ${LIMITS.confCharacters} characters`),
   readWith((conf: string) => {
     const parsed = parseConfText(conf);
     const owned = parsed.find(({ name }) => AGENT_OWNED.includes(name));
