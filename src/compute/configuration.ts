@@ -1,0 +1,74 @@
+import type { CompanionNeeds } from '../companions/companion.ts';
+import { formatSetting, listItems, type Setting, settingsOf, settingValue } from '../spec/conf-text.ts';
+import type { Spec } from '../spec/spec.ts';
+import type { StorageConfiguration } from '../storage/storage.ts';
+
+export const MAIN_FILE = 'postgresql.conf';
+export const AUTO_FILE = 'postgresql.auto.conf';
+const HEADER = '# Written by compute-agent. Edits are lost: change cluster.settings in the spec.';
+
+/** Everything that Postgres reads from its data directory about how to run. */
+export interface Configuration {
+  /** The lines of postgresql.conf. Later ones win. */
+  settings: Setting[];
+  /** Contents by file name. */
+  files: Record<string, string> & { [MAIN_FILE]: string };
+}
+
+export interface ConfigurationSources {
+  spec: Spec;
+  storage: StorageConfiguration;
+  companions: CompanionNeeds;
+  /** The port of `--connstr`. */
+  defaultPort: string | undefined;
+}
+
+export function composeConfiguration({ spec, storage, companions, defaultPort }: ConfigurationSources): Configuration {
+  const chosen = [
+    ...storage.defaults,
+    ...settingsOf({ port: defaultPort }),
+    ...spec.baseSettings,
+    ...storage.derived,
+    ...companions.settings,
+    ...spec.settings,
+  ];
+  const settings = [
+    ...chosen,
+    ...addedLibraries(chosen, companions.libraries),
+    ...companions.overrides,
+    ...storage.overrides,
+  ];
+  const text = [HEADER, ...settings.map(formatSetting), ''].join('\n');
+  return { settings, files: { ...storage.files, [MAIN_FILE]: text } };
+}
+
+export function preloadedLibraries(settings: readonly Setting[]): string[] {
+  return listItems(settingValue(settings, 'shared_preload_libraries'));
+}
+
+function addedLibraries(settings: Setting[], needed: string[]): Setting[] {
+  const missing = [...new Set(needed)].filter((library) => !preloadedLibraries(settings).includes(library));
+  if (missing.length === 0) return [];
+  const present = settingValue(settings, 'shared_preload_libraries')?.trim();
+  return settingsOf({ shared_preload_libraries: [...(present ? [present] : []), ...missing].join(',') });
+}
+
+export interface SettingDifference {
+  name: string;
+  from: string | null;
+  to: string | null;
+}
+
+/** Compares the values in force, so a line that a later one overrides is no change. */
+export function compareSettings(before: readonly Setting[], after: readonly Setting[]): SettingDifference[] {
+  const from = new Map(before.map(({ name, value }) => [name, value]));
+  const to = new Map(after.map(({ name, value }) => [name, value]));
+  return [...new Set([...to.keys(), ...from.keys()])]
+    .filter((name) => from.get(name) !== to.get(name))
+    .map((name) => ({ name, from: from.get(name) ?? null, to: to.get(name) ?? null }));
+}
+
+/** `current`, with the named settings as they were in `earlier`. */
+export function revertSettings(current: Setting[], earlier: Setting[], names: ReadonlySet<string>): Setting[] {
+  return [...current.filter(({ name }) => !names.has(name)), ...earlier.filter(({ name }) => names.has(name))];
+}
