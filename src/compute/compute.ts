@@ -1,3 +1,268 @@
-export class Compute {
-  readonly startedAt = new Date();
+import { EventEmitter } from 'node:events';
+import { ActivityMonitor } from '../activity/monitor.ts';
+import type { Activity } from '../api/activity.ts';
+import type { Plan, Promoted, TerminateMode } from '../api/operations.ts';
+import type { State, Status } from '../api/status.ts';
+import type { Assignment } from '../companions/companion.ts';
+import { Companions } from '../companions/companions.ts';
+import type { CompanionOptions } from '../companions/options.ts';
+import type { Admin } from '../postgres/admin.ts';
+import type { DataDir } from '../postgres/data-dir.ts';
+import type { Installation } from '../postgres/installation.ts';
+import type { PostmasterExit } from '../postgres/postmaster.ts';
+import type { AgentOptions } from '../spec/agent-options.ts';
+import type { Lsn } from '../spec/lsn.ts';
+import type { Spec, TlsFiles } from '../spec/spec.ts';
+import { TransferProgress } from '../storage/progress.ts';
+import { messageOf } from '../system/errors.ts';
+import { Scheduler } from '../system/scheduler.ts';
+import { log } from '../telemetry/log.ts';
+import { rememberSecret } from '../telemetry/secrets.ts';
+import { StartMetrics } from '../telemetry/start-metrics.ts';
+import { noAttributes, span, type TraceParent } from '../telemetry/tracing.ts';
+import { dryRun, planOfStart } from './dry-run.ts';
+import { type Ending, Lifecycle } from './lifecycle.ts';
+import { promote } from './promote.ts';
+import { reconfigure, repairDrift } from './reconfigure.ts';
+import { restart } from './restart.ts';
+import { Server } from './server.ts';
+import type { Site } from './site.ts';
+import { afterStart, start } from './start.ts';
+import { StateMachine, WrongStateError } from './states.ts';
+import { describeSpec } from './status.ts';
+import { tearDown } from './terminate.ts';
+
+export interface ComputeSetup {
+  site: Site;
+  options: AgentOptions;
+  companionOptions: CompanionOptions;
+  /** From the first config. A later one that names none leaves them in force. */
+  tls: TlsFiles | undefined;
+  /** The first step of a start, for what the agent opens only for some specs. */
+  beforeStart: (spec: Spec) => Promise<void>;
+}
+
+interface ComputeEvents {
+  /** The state or its error has changed. */
+  status: [];
+  /** The activity monitor has had a look. */
+  check: [];
+  /** The start is over. */
+  running: [];
+  ending: [Ending];
+}
+
+/** One compute: what can be asked of it, and in which state. The sequences themselves are in the files beside this. */
+export class Compute extends EventEmitter<ComputeEvents> {
+  readonly options: AgentOptions;
+  readonly dataDir: DataDir;
+  readonly installation: Installation;
+  readonly companions: Companions;
+  readonly metrics = new StartMetrics();
+  readonly scheduler = new Scheduler((job, reason) => log.warn({ job }, `${job} failed: ${reason}`));
+  /** How long the latest reconfiguration took. */
+  lastApplyMs: number | undefined;
+  readonly #setup: ComputeSetup;
+  readonly #startTime = new Date(performance.timeOrigin).toISOString();
+  readonly #progress = new TransferProgress();
+  readonly #state = new StateMachine(() => this.emit('status'));
+  readonly #monitor = new ActivityMonitor(() => this.emit('check'));
+  readonly #lifecycle: Lifecycle;
+  #firstSpec: Spec | undefined;
+  #server: Server | undefined;
+  #promotion: Promise<Promoted> | undefined;
+
+  constructor(setup: ComputeSetup) {
+    super();
+    this.setMaxListeners(0);
+    this.#setup = setup;
+    const { site } = setup;
+    const { metrics, scheduler } = this;
+    this.options = setup.options;
+    this.dataDir = site.dataDir;
+    this.installation = site.installation;
+    const companions = (this.companions = new Companions({
+      options: setup.companionOptions,
+      dataDir: site.dataDir,
+      installation: site.installation,
+      scheduler,
+      metrics,
+      admin: () => this.#started().admin,
+      reloadPostgres: () => this.#server?.reload(),
+    }));
+    this.#lifecycle = new Lifecycle(
+      this.#state,
+      (operationsEnded, wantsLsn) =>
+        tearDown({ site, companions, scheduler, server: () => this.#server, operationsEnded }, { wantsLsn }),
+      (ending) => this.emit('ending', ending),
+    );
+  }
+
+  get state(): State {
+    return this.#state.current;
+  }
+
+  get spec(): Spec | undefined {
+    return this.#server?.spec ?? this.#firstSpec;
+  }
+
+  /** Whether clients can connect. It holds through a reconfiguration, but not through a restart. */
+  get isReady(): boolean {
+    return this.#state.isServing && !this.#lifecycle.signal.aborted && this.#started().isUp;
+  }
+
+  status(): Status {
+    const { lease, replication } = this.#server?.storage.status?.(this.#monitor.recovery) ?? {};
+    return {
+      start_time: this.#startTime,
+      ...describeSpec(this.spec),
+      status: this.state,
+      last_active: this.#monitor.lastActive,
+      error: this.#state.error,
+      pending_restart: this.#monitor.pendingRestart,
+      lease: lease ?? null,
+      replication: replication ?? null,
+      progress: this.#progress.current(),
+    };
+  }
+
+  activity(): Activity {
+    return this.#monitor.report(this.spec?.suspendTimeoutSeconds, this.state === 'running');
+  }
+
+  downtime(): { currentMs: number; totalMs: number } {
+    return this.#monitor.downtime();
+  }
+
+  requireRunning(): { admin: Admin; spec: Spec } {
+    if (!this.isReady) throw new WrongStateError(this.state);
+    return this.#started();
+  }
+
+  /** Starts an empty compute, or reconfigures a running one. Gives the warnings. */
+  async configure(next: Assignment, parent?: TraceParent): Promise<string[]> {
+    this.#state.require('empty', 'running');
+    return this.#lifecycle.queue((signal) => this.#apply(next, signal, parent));
+  }
+
+  /** Like `configure`, but waits its turn in any state, and reports a failure in the status. */
+  async follow(read: (signal: AbortSignal) => Promise<Assignment | undefined>, isRefresh: boolean): Promise<void> {
+    await this.#lifecycle.queue(async (signal) => {
+      try {
+        if (isRefresh && this.state === 'running') this.#state.enter('refresh_configuration_pending');
+        const next = await read(signal);
+        if (next) await this.#apply(next, signal);
+      } catch (error) {
+        signal.throwIfAborted();
+        log.error(`the new config is not in force: ${messageOf(error)}`);
+        if (this.state === 'refresh_configuration_pending') this.#state.enter('running', messageOf(error));
+        else this.#state.report(messageOf(error));
+      }
+    });
+  }
+
+  async plan(next: Assignment): Promise<Plan> {
+    this.#state.require('empty', 'running');
+    return this.#lifecycle.queue(async (signal) =>
+      this.#server ? dryRun(this.#server, this.#adopt(next), signal) : planOfStart(next.spec),
+    );
+  }
+
+  /** Leaves the state as it is, so that a `/configure` meanwhile waits its turn instead of being turned away. */
+  async repairDrift(): Promise<void> {
+    await this.#lifecycle.queue(async (signal) => this.#server && repairDrift(this.#server, signal));
+  }
+
+  async restart(): Promise<void> {
+    this.#state.require('running');
+    await this.#lifecycle.queue((signal) => this.#change('configuration', (server) => restart(server, signal)));
+  }
+
+  /** A second call joins the first, also after it has succeeded. */
+  async promote(primary: Assignment, walFlushLsn: Lsn | undefined): Promise<Promoted> {
+    if (!this.#promotion) this.#state.require('running');
+    this.#promotion ??= this.#lifecycle
+      .queue((signal) =>
+        this.#change('configuration', (server) => promote(server, this.#adopt(primary), walFlushLsn, signal)),
+      )
+      .catch((error: unknown) => {
+        this.#promotion = undefined;
+        throw error;
+      });
+    return this.#promotion;
+  }
+
+  terminate(mode: TerminateMode, exitCode = 0): Promise<Lsn | undefined> {
+    return this.#lifecycle.terminate(mode, exitCode);
+  }
+
+  async #apply(next: Assignment, signal: AbortSignal, parent?: TraceParent): Promise<string[]> {
+    const assignment = this.#adopt(next);
+    if (this.state === 'empty') {
+      await this.#start(assignment, signal, parent);
+      return [];
+    }
+    const state = this.state === 'running' ? 'configuration' : 'refresh_configuration';
+    return span('reconfigure', noAttributes, () => this.#change(state, (server) => reconfigure(server, assignment, signal)), parent);
+  }
+
+  async #start(assignment: Assignment, signal: AbortSignal, parent: TraceParent | undefined): Promise<void> {
+    const began = performance.now();
+    this.metrics.set('wait_for_spec_ms', began);
+    this.#firstSpec = assignment.spec;
+    this.#state.enter('configuration_pending');
+    this.#state.enter('init', null);
+    try {
+      await span('start', noAttributes, async () => {
+        this.#server = await this.metrics.phase('prepare_ms', () => this.#createServer(assignment));
+        await start(this.#server, { options: this.options, metrics: this.metrics, monitor: this.#monitor }, signal);
+      }, parent);
+    } catch (error) {
+      this.#lifecycle.fail(messageOf(error), { code: 1, lingers: true });
+      throw error;
+    }
+    this.metrics.set('total_startup_ms', performance.now() - began);
+    this.#state.enter('running');
+    this.#monitor.noteRunning();
+    this.emit('running');
+    afterStart(this.#started(), signal);
+  }
+
+  async #createServer(assignment: Assignment): Promise<Server> {
+    const { site, beforeStart } = this.#setup;
+    await beforeStart(assignment.spec);
+    const { options, metrics, companions } = this;
+    const onUnaskedExit = ({ code, description }: PostmasterExit): void => {
+      const isStarting = this.state === 'init';
+      this.#lifecycle.fail(description, { code: isStarting ? code || 1 : code, lingers: isStarting });
+    };
+    return Server.create({ site, options, metrics, progress: this.#progress, companions, onUnaskedExit }, assignment);
+  }
+
+  #change<T>(state: State, work: (server: Server) => Promise<T>): Promise<T> {
+    const server = this.#started();
+    return this.#lifecycle.change(state, async () => {
+      const began = performance.now();
+      try {
+        return await work(server);
+      } catch (error) {
+        if (!server.isUp) this.#lifecycle.fail(messageOf(error), { code: 1, lingers: true });
+        throw error;
+      } finally {
+        // The answer is to show what now waits for a restart.
+        await this.#monitor.check(this.#lifecycle.signal);
+        this.lastApplyMs = performance.now() - began;
+      }
+    });
+  }
+
+  #adopt({ spec, tls }: Assignment): Assignment {
+    for (const secret of spec.secrets) rememberSecret(secret);
+    return { spec, tls: tls ?? this.#server?.assignment.tls ?? this.#setup.tls };
+  }
+
+  #started(): Server {
+    if (!this.#server) throw new WrongStateError(this.state);
+    return this.#server;
+  }
 }

@@ -15,15 +15,8 @@ import { migrateInBackground } from './start.ts';
 const REPLAY_TIMEOUT_MS = 20_000;
 const PROMOTION_TIMEOUT_MS = 300_000;
 
-export interface Promotion {
-  primary: Assignment;
-  /** Replay must get this far first. Undefined means as far as the WAL that has arrived. */
-  walFlushLsn: Lsn | undefined;
-}
-
-/** Makes a replica the primary. Until replay has caught up, a failure leaves it the replica that it was. */
-export async function promote(server: Server, request: Promotion, signal: AbortSignal): Promise<Promoted> {
-  const { primary, walFlushLsn } = request;
+/** Makes a replica the primary. Until replay has reached `walFlushLsn`, a failure leaves it the replica that it was. */
+export async function promote(server: Server, primary: Assignment, walFlushLsn: Lsn | undefined, signal: AbortSignal): Promise<Promoted> {
   await checkPromotion(server, primary, signal);
   return {
     status: 'completed',

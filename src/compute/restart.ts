@@ -25,8 +25,15 @@ export async function restart(server: Server, signal: AbortSignal): Promise<void
 }
 
 async function relaunch(server: Server, signal: AbortSignal): Promise<void> {
-  await server.restart(signal);
-  await server.storage.settle?.(server, server.spec, signal);
+  const { storage, companions, assignment, spec } = server;
+  await server.stop();
+  if (storage.restartsFromScratch) {
+    await storage.prepare(spec, signal);
+    await companions.prepare(assignment, signal);
+  }
+  await server.launch(server.writeConfiguration(), signal);
+  await storage.settle?.(server, spec, signal);
+  if (storage.restartsFromScratch) storage.afterStart?.();
 }
 
 /** First undo only what needed the restart, which keeps a storage move made since. Then undo everything. */

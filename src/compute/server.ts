@@ -9,16 +9,20 @@ import { Visits } from '../postgres/visits.ts';
 import type { AgentOptions } from '../spec/agent-options.ts';
 import { parseConfText, type Setting } from '../spec/conf-text.ts';
 import type { Spec } from '../spec/spec.ts';
+import { openStorage } from '../storage/open.ts';
+import type { TransferProgress } from '../storage/progress.ts';
 import type { Circumstances, RunningServer, Storage } from '../storage/storage.ts';
 import { messageOf } from '../system/errors.ts';
 import { log } from '../telemetry/log.ts';
-import { AUTO_FILE, composeConfiguration, type Configuration, preloadedLibraries } from './configuration.ts';
+import type { StartMetrics } from '../telemetry/start-metrics.ts';
+import { AUTO_FILE, composeConfiguration, type Configuration, MAIN_FILE, preloadedLibraries } from './configuration.ts';
 import type { Site } from './site.ts';
 
 export interface ServerParts {
   site: Site;
   options: AgentOptions;
-  storage: Storage;
+  metrics: StartMetrics;
+  progress: TransferProgress;
   companions: Companions;
   /** Postgres had been ready, and ended without being asked to. */
   onUnaskedExit: (exit: PostmasterExit) => void;
@@ -47,14 +51,23 @@ export class Server implements RunningServer {
   #postmaster: Postmaster | undefined;
   #admin: Admin | undefined;
 
-  constructor(parts: ServerParts, assignment: Assignment) {
+  private constructor(parts: ServerParts, storage: Storage, assignment: Assignment) {
     this.#parts = parts;
     this.site = parts.site;
-    this.storage = parts.storage;
+    this.storage = storage;
     this.companions = parts.companions;
     this.assignment = assignment;
     const { managesCatalog, dropSubscriptionsBeforeStart } = assignment.spec;
     this.circumstances = { isChangingCatalog: managesCatalog, holdsSubscribers: dropSubscriptionsBeforeStart };
+  }
+
+  static async create(parts: ServerParts, assignment: Assignment): Promise<Server> {
+    const { site, options, metrics, progress } = parts;
+    const { dataDir, installation, socketDirectory } = site;
+    const configurationText = (spec: Spec): string => server.configurationFor({ ...assignment, spec }).files[MAIN_FILE];
+    const context = { dataDir, installation, socketDirectory, options, metrics, progress, configurationText };
+    const server: Server = new Server(parts, await openStorage(assignment.spec.storage, context), assignment);
+    return server;
   }
 
   get spec(): Spec {

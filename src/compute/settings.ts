@@ -1,5 +1,6 @@
 import type { Assignment } from '../companions/companion.ts';
 import { HOME_DATABASE } from '../postgres/admin.ts';
+import type { Session } from '../postgres/session.ts';
 import { objectionsToFiles, objectionsToText } from '../postgres/settings-checks.ts';
 import { type Problem, refuseIfAny, shown } from '../spec/problems.ts';
 import type { Circumstances } from '../storage/storage.ts';
@@ -32,9 +33,8 @@ export async function loadSettings(
   server.assignment = assignment;
   server.circumstances = circumstances;
   server.admin.concurrency = assignment.spec.reconfigureConcurrency;
-  if (changed.length > 0) server.reload();
   server.storage.specChanged?.(assignment.spec);
-  if (changed.length > 0) await confirmReload(server, signal);
+  if (changed.length > 0) await reload(server, signal);
 }
 
 /** Takes back what was in force only for the catalog's sake. */
@@ -47,7 +47,7 @@ export async function endCatalogChange(
   server.circumstances = { isChangingCatalog: false, holdsSubscribers };
   if (server.changedFiles(server.configurationFor(server.assignment)).length === 0) return;
   server.writeConfiguration();
-  await confirmReload(server, signal);
+  await reload(server, signal);
 }
 
 async function replaceFiles(server: Server, files: [string, string][], signal: AbortSignal): Promise<void> {
@@ -82,14 +82,14 @@ async function askForObjections({ admin }: Server, signal: AbortSignal): Promise
 }
 
 /** The postmaster loads the files before it tells its backends to, so a backend's word covers both. */
-async function confirmReload(server: Server, signal: AbortSignal): Promise<void> {
-  await withDeadline('waiting for Postgres to load its settings', RELOAD_TIMEOUT_MS, signal, async (limit) => {
-    const loadTime = (): Promise<{ at: string }> =>
-      server.admin.observe(limit, (session) => session.one('SELECT pg_conf_load_time()::text AS at'));
-    const before = await loadTime();
-    server.reload();
-    await until(async () => (await loadTime()).at !== before.at, limit);
-  });
+async function reload(server: Server, signal: AbortSignal): Promise<void> {
+  const askedAt = Date.now() / 1000;
+  server.reload();
+  const hasReloaded = async (session: Session): Promise<boolean> =>
+    (await session.one<{ at: number }>(`SELECT date_part('epoch', pg_conf_load_time()) AS at`)).at >= askedAt;
+  await withDeadline('waiting for Postgres to load its settings', RELOAD_TIMEOUT_MS, signal, (limit) =>
+    until(() => server.admin.observe(limit, hasReloaded), limit),
+  );
 }
 
 /** ALTER SYSTEM outranks the spec, which would otherwise go unnoticed. */

@@ -59,6 +59,7 @@ export class Site {
   readonly socketDirectory: string;
   /** An agent that ends in order takes its socket directory with it. */
   readonly #followsKilledAgent: boolean;
+  #hasMovedIn = false;
 
   private constructor(dataDir: DataDir, installation: Installation) {
     this.dataDir = dataDir;
@@ -90,13 +91,14 @@ export class Site {
         if (entry.isFile() && entry.name.endsWith(TEMPORARY_SUFFIX)) dataDir.remove(entry.name);
       }
     }
+    this.#hasMovedIn = true;
     this.moveOut();
     fs.mkdirSync(this.socketDirectory, { mode: 0o700 });
     if (dataDir.owner) fs.chownSync(this.socketDirectory, dataDir.owner.uid, dataDir.owner.gid);
   }
 
   moveOut(): void {
-    fs.rmSync(this.socketDirectory, { recursive: true, force: true });
+    if (this.#hasMovedIn) fs.rmSync(this.socketDirectory, { recursive: true, force: true });
   }
 
   #takeOwnership(): void {

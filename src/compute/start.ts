@@ -21,6 +21,7 @@ export async function start(server: Server, context: StartContext, signal: Abort
   const { options, metrics, monitor } = context;
   const phase = metrics.phase.bind(metrics);
 
+  signal.throwIfAborted();
   await phase('prepare_ms', () => storage.check(spec));
   await phase('prepare_ms', () => site.moveIn(options.stopTimeoutMs, signal));
   await phase('companions_ms', () => companions.load(assignment));
@@ -39,6 +40,13 @@ async function applyCatalog(server: Server, signal: AbortSignal): Promise<void> 
   for (const warning of plan.warnings) log.warn(formatProblem(warning));
   await executePlan(server.admin, plan, signal);
   await endCatalogChange(server, { succeeded: true }, signal);
+}
+
+/** What was put off to keep the start short. Nothing waits for it. */
+export function afterStart(server: Server, signal: AbortSignal): void {
+  server.storage.afterStart?.();
+  server.companions.apply(server.assignment, signal);
+  migrateInBackground(server, signal);
 }
 
 /** Bookkeeping that a client need not wait for. A failure is tried again at the next start. */

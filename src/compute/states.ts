@@ -1,3 +1,4 @@
+import { isServing } from '../api/serving.ts';
 import type { State } from '../api/status.ts';
 import { log } from '../telemetry/log.ts';
 import { maskSecrets } from '../telemetry/secrets.ts';
@@ -11,21 +12,13 @@ export const TRANSITIONS: Record<State, readonly State[]> = {
   init: ['running', 'failed', ...TERMINATING],
   running: ['configuration', 'refresh_configuration_pending', 'failed', ...TERMINATING],
   configuration: ['running', 'failed', ...TERMINATING],
-  refresh_configuration_pending: ['refresh_configuration', 'failed', ...TERMINATING],
+  refresh_configuration_pending: ['refresh_configuration', 'running', 'failed', ...TERMINATING],
   refresh_configuration: ['running', 'failed', ...TERMINATING],
   failed: TERMINATING,
   termination_pending_fast: ['terminated'],
   termination_pending_immediate: ['terminated'],
   terminated: [],
 };
-
-/** The states in which the start is over and the end has not begun. */
-export const SERVING: readonly State[] = [
-  'running',
-  'configuration',
-  'refresh_configuration_pending',
-  'refresh_configuration',
-];
 
 export class WrongStateError extends Error {
   constructor(state: State) {
@@ -49,6 +42,10 @@ export class StateMachine {
 
   get error(): string | null {
     return this.#error;
+  }
+
+  get isServing(): boolean {
+    return isServing(this.#current);
   }
 
   require(...allowed: readonly State[]): void {

@@ -2,9 +2,15 @@ import type { IncomingHttpHeaders } from 'node:http';
 import type { Readable } from 'node:stream';
 import type * as v from 'valibot';
 import type { Compute } from '../compute/compute.ts';
+import type { ConfigFollower } from '../compute/config-follower.ts';
 
-export interface RouteRequest<Query, Body> {
+/** What the routes act on. */
+export interface Agent {
   compute: Compute;
+  follower: ConfigFollower;
+}
+
+export interface RouteRequest<Query, Body> extends Agent {
   query: Query;
   body: Body;
   params: Record<string, string | undefined>;

@@ -63,6 +63,9 @@ export interface RunningServer {
 
 /** Everything that differs between Neon and the kinds of stock Postgres. Methods are in the order of their use. */
 export interface Storage {
+  /** Postgres cannot start twice from one directory, so a restart prepares it again. */
+  readonly restartsFromScratch?: boolean;
+
   /** Throws the reason if this spec may not use the data directory or the installation. Changes nothing. */
   check(spec: Spec): void | Promise<void>;
   /** Leaves a directory that Postgres can start in, and no process in it. Times its own phases. */

@@ -45,7 +45,7 @@ export class StartMetrics {
     this.set(figure, this.get(figure) + value);
   }
 
-  /** Times and traces one phase. A phase that runs twice is added up. */
+  /** Times and traces one phase. A phase that runs twice is added up, until the start is over. */
   async phase<T>(phase: StartPhase, work: () => T | Promise<T>): Promise<T> {
     const began = performance.now();
     try {
@@ -55,7 +55,7 @@ export class StartMetrics {
         async () => work(),
       );
     } finally {
-      this.add(phase, performance.now() - began);
+      if (!this.#figures.has('total_startup_ms')) this.add(phase, performance.now() - began);
     }
   }
 

@@ -31,3 +31,5 @@ export function span<T>(
 export async function stopTracing(): Promise<void> {
   await tracer?.shutdown();
 }
+
+export const noAttributes = (): SpanAttributes => ({});

@@ -1,0 +1,100 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { Compute } from '../compute/compute.ts';
+import { ConfigFollower } from '../compute/config-follower.ts';
+import { Site } from '../compute/site.ts';
+import { Apis } from '../http/apis.ts';
+import type { Agent } from '../http/route.ts';
+import type { Config } from '../spec/spec.ts';
+import { loadLikelyStorage } from '../storage/open.ts';
+import { messageOf } from '../system/errors.ts';
+import { flushLog, log, startLogging } from '../telemetry/log.ts';
+import { stopTracing } from '../telemetry/tracing.ts';
+import { type AgentFlags, configPath } from './agent-flags.ts';
+import { awaitEnding, listenForStop } from './ending.ts';
+import { greet } from './greeting.ts';
+import { readSetup, type Setup } from './setup.ts';
+
+/** The agent's whole life. Gives its exit code. */
+export async function runAgent(flags: AgentFlags): Promise<number> {
+  const stop = listenForStop();
+  await startTelemetry(flags);
+  const setup = await readSetup(flags, stop).catch((error: unknown) => {
+    if (!stop.aborted) throw error;
+  });
+  if (!setup) return 0;
+
+  const site = await Site.claim(setup.site);
+  const apis = await Apis.open(setup.api, site.dataDir.path);
+  try {
+    const wantsInternalApi = flags.internalHttpPort !== undefined;
+    if (wantsInternalApi) await apis.takeInternalPort();
+    const agent = createAgent(setup, site, apis, wantsInternalApi);
+    const ended = awaitEnding(agent.compute, stop, flags.linger * 1000);
+    await begin(agent, setup.config, apis, wantsInternalApi).catch(stopOn(agent));
+    await followChanges(agent, flags, setup).catch(stopOn(agent));
+    return await ended;
+  } finally {
+    await Promise.all([apis.close(), stopTracing()]);
+    await flushLog();
+  }
+}
+
+async function startTelemetry({ logLevel, logFormat }: AgentFlags): Promise<void> {
+  const isPretty = logFormat === 'auto' ? process.stdout.isTTY : logFormat === 'pretty';
+  startLogging(logLevel, isPretty ? (await import('./terminal/log-renderer.ts')).terminalLogRenderer() : undefined);
+  const { OTEL_EXPORTER_OTLP_ENDPOINT, OTEL_EXPORTER_OTLP_TRACES_ENDPOINT, OTEL_SDK_DISABLED } = process.env;
+  if ((OTEL_EXPORTER_OTLP_ENDPOINT || OTEL_EXPORTER_OTLP_TRACES_ENDPOINT) && OTEL_SDK_DISABLED !== 'true') {
+    await (await import('../telemetry/opentelemetry.ts')).startOpenTelemetry();
+  }
+}
+
+function createAgent(setup: Setup, site: Site, apis: Apis, hasInternalApi: boolean): Agent {
+  const compute = new Compute({
+    site,
+    options: setup.options,
+    companionOptions: setup.companionOptions,
+    tls: setup.config.tls,
+    beforeStart: async ({ storage }) => {
+      if (storage.kind === 'neon' && !hasInternalApi) await apis.serveInternal(agent);
+    },
+  });
+  compute.once('running', () => greet(compute, apis));
+  const follower = new ConfigFollower(compute, setup.source, ({ jwks }) => apis.tokens.useKeys(jwks));
+  const agent = { compute, follower };
+  return agent;
+}
+
+async function begin(agent: Agent, { spec, tls }: Config, apis: Apis, wantsInternalApi: boolean): Promise<void> {
+  const { compute } = agent;
+  if (spec) {
+    const parent = { traceparent: process.env.TRACEPARENT, tracestate: process.env.TRACESTATE };
+    // A failure is in the status and the log.
+    compute.configure({ spec, tls }, parent).catch(() => undefined);
+    // With its data at hand a start gets as far as Postgres without waiting, and the HTTP stack loads meanwhile.
+    if (spec.storage.kind !== 'neon') await nextTurn();
+  }
+  await Promise.all([apis.serveExternal(agent), wantsInternalApi && apis.serveInternal(agent)]);
+  log.info(`the API is at ${apis.url}`);
+  compute.companions.begin();
+  // An empty agent has time now, and none once a client waits for it.
+  if (!spec) await Promise.all([import('pg'), loadLikelyStorage(compute.installation)]);
+}
+
+async function followChanges({ compute, follower }: Agent, flags: AgentFlags, { configBytes }: Setup): Promise<void> {
+  const path = configPath(flags);
+  if (flags.watch && path !== undefined) {
+    const { watchConfigFile } = await import('../compute/config-watch.ts');
+    compute.once('ending', watchConfigFile(path, configBytes, () => follower.fileChanged()));
+  }
+  if (flags.reconcileSchedule !== undefined) {
+    compute.scheduler.cron('the scheduled reconcile', flags.reconcileSchedule, () => compute.repairDrift());
+  }
+}
+
+/** By now Postgres may be running, so even a fault of the agent's own ends in an orderly stop. */
+function stopOn({ compute }: Agent): (error: unknown) => Promise<void> {
+  return async (error) => {
+    log.fatal(messageOf(error));
+    await compute.terminate('immediate', 1);
+  };
+}

@@ -1,0 +1,79 @@
+import type { CompanionOptions } from '../companions/options.ts';
+import { configFile, type ConfigSource, controlPlane } from '../compute/config-source.ts';
+import { planSite, type SitePlan } from '../compute/site.ts';
+import type { ApiOptions } from '../http/apis.ts';
+import { readToken } from '../http/local-token.ts';
+import type { AgentOptions } from '../spec/agent-options.ts';
+import { parseConfigText, readConfigBytes } from '../spec/parse.ts';
+import { SpecError } from '../spec/problems.ts';
+import type { Config } from '../spec/spec.ts';
+import { explain, messageOf } from '../system/errors.ts';
+import { checkCronExpression } from '../system/scheduler.ts';
+import { type AgentFlags, agentOptions, configPath, dataDirectory, externalPort } from './agent-flags.ts';
+import { companionOptions } from './companion-flags.ts';
+
+/** A bad flag or spec. Nothing has been touched. */
+export class UsageError extends Error {}
+
+/** Everything that the agent is told, read and checked. */
+export interface Setup {
+  options: AgentOptions;
+  companionOptions: CompanionOptions;
+  site: SitePlan;
+  api: ApiOptions;
+  source: ConfigSource;
+  config: Config;
+  /** The config file as it was read, if there is one. */
+  configBytes: Buffer | undefined;
+}
+
+export async function readSetup(flags: AgentFlags, signal: AbortSignal): Promise<Setup> {
+  const path = configPath(flags);
+  const { token, ...fromFlags } = await readFlags(flags).catch((error: unknown) => {
+    throw new UsageError(messageOf(error));
+  });
+  try {
+    const configBytes = path === undefined ? undefined : readConfigBytes(path);
+    const config = configBytes ? parseConfigText(configBytes) : await fromFlags.source(signal);
+    const api = {
+      listen: flags.listen,
+      externalPort: externalPort(flags),
+      internalPort: fromFlags.options.internalHttpPort,
+      tokenFile: flags.tokenFile,
+      token,
+      jwks: config.jwks,
+      computeId: flags.computeId,
+    };
+    return { ...fromFlags, api, config, configBytes };
+  } catch (error) {
+    if (!(error instanceof SpecError)) throw error;
+    throw new UsageError(`${path ?? "the control plane's config"} is refused:\n${error.message.replace(/^/gm, '  ')}`);
+  }
+}
+
+type FromFlags = Pick<Setup, 'options' | 'companionOptions' | 'site' | 'source'> & { token: string | undefined };
+
+async function readFlags(flags: AgentFlags): Promise<FromFlags> {
+  const source = chooseSource(flags);
+  if (flags.reconcileSchedule !== undefined) {
+    await checkCronExpression(flags.reconcileSchedule).catch((error: unknown) => {
+      throw explain('--reconcile-schedule', error);
+    });
+  }
+  if (flags.listen === '') throw new Error('--listen is empty');
+  return {
+    source,
+    options: agentOptions(flags),
+    companionOptions: companionOptions(flags),
+    token: flags.tokenFile === undefined ? undefined : readToken(flags.tokenFile),
+    site: planSite({ pgdata: dataDirectory(flags), pgbin: flags.pgbin || undefined, runAs: flags.runAs }),
+  };
+}
+
+function chooseSource(flags: AgentFlags): ConfigSource {
+  const path = configPath(flags);
+  if (path !== undefined) return configFile(path);
+  if (!flags.controlPlaneUri) throw new Error('give a config with --config FILE or --control-plane-uri URL; see --help');
+  if (!flags.computeId) throw new Error('--control-plane-uri needs --compute-id');
+  return controlPlane(flags.controlPlaneUri, flags.computeId);
+}
