@@ -12,11 +12,28 @@ const dist = join(root, 'dist');
 const { dependencies } = JSON.parse(fs.readFileSync(join(root, 'package.json'), 'utf8'));
 
 /** What a plain start needs. The rest stays in node_modules, and costs nothing until it is used. */
-const BUNDLED = ['commander', 'fastest-levenshtein', 'fastify', 'jose', 'jsonc-parser', 'pg', 'pg-protocol', 'pino', 'valibot'];
+const BUNDLED = [
+  'commander',
+  'fastest-levenshtein',
+  'fastify',
+  'jose',
+  'jsonc-parser',
+  'pg',
+  'pg-protocol',
+  'pino',
+  'valibot',
+];
 /** Parts of those that the agent never uses. */
 const UNUSED = ['@fastify/ajv-compiler', '@fastify/fast-json-stringify-compiler', 'light-my-request', 'pg-native'];
 
-const common = { absWorkingDir: root, bundle: true, platform: 'node', target: 'node20.19', write: false, logLevel: 'warning' };
+const common = {
+  absWorkingDir: root,
+  bundle: true,
+  platform: 'node',
+  target: 'node20.19',
+  write: false,
+  logLevel: 'warning',
+};
 
 async function compile(options) {
   const { outputFiles } = await build({ ...common, ...options });

@@ -49,25 +49,46 @@ export function addAgentFlags(program: Command): void {
 
     .optionsGroup('Postgres:')
     .option('-D, --pgdata <directory>', 'the data directory (default: one for this config, in the state directory)')
-    .addOption(option('-b, --pgbin <program>', 'the postgres program (default: installed, else embedded)').env('POSTGRES_PATH'))
+    .addOption(
+      option('-b, --pgbin <program>', 'the postgres program (default: installed, else embedded)').env('POSTGRES_PATH'),
+    )
     .option('-C, --connstr <url>', 'the admin connection, such as postgresql://cloud_admin@localhost:5432/postgres')
     .option('--run-as <user>', "the user that root runs Postgres as (default: the data's owner, else postgres)")
     .option('--privileged-role-name <name>', 'the role that privileged roles join', roleName, 'neon_superuser')
     .option('--pg-init-timeout <seconds>', 'how long a start may show no progress', seconds(0.001), 60)
-    .option('--stop-timeout <seconds>', 'how long a fast shutdown may take before it is made harsher', seconds(0.001), 60)
-    .addOption(option('--lakebase-mode [boolean]', 'only false is supported').argParser(onlyFalse).preset('true').hideHelp())
+    .option(
+      '--stop-timeout <seconds>',
+      'how long a fast shutdown may take before it is made harsher',
+      seconds(0.001),
+      60,
+    )
+    .addOption(
+      option('--lakebase-mode [boolean]', 'only false is supported').argParser(onlyFalse).preset('true').hideHelp(),
+    )
 
     .optionsGroup('HTTP:')
     .option('--external-http-port <port>', `the API for control planes (default: ${DEFAULT_EXTERNAL_PORT})`, port)
-    .addOption(option('--http-port <port>', 'the older name of --external-http-port').argParser(port).conflicts('externalHttpPort'))
-    .option('--internal-http-port <port>', `the loopback API (default: ${DEFAULT_INTERNAL_PORT} on Neon storage, else off)`, port)
+    .addOption(
+      option('--http-port <port>', 'the older name of --external-http-port')
+        .argParser(port)
+        .conflicts('externalHttpPort'),
+    )
+    .option(
+      '--internal-http-port <port>',
+      `the loopback API (default: ${DEFAULT_INTERNAL_PORT} on Neon storage, else off)`,
+      port,
+    )
     .option('--listen <address>', "the external API's address (default: loopback, or all of them given a JWKS)")
     .option('--token-file <file>', 'holds the bearer token; created if missing (default: in the runtime directory)')
     .option('--linger <seconds>', 'keep answering this long after a failed start or a fast /terminate', seconds(0), 30)
 
     .optionsGroup('Logging:')
     .addOption(option('--log-level <level>', 'the least that is logged').choices(LOG_LEVELS).default('info'))
-    .addOption(option('--log-format <format>', 'auto is pretty on a terminal').choices(['auto', 'json', 'pretty']).default('auto'));
+    .addOption(
+      option('--log-format <format>', 'auto is pretty on a terminal')
+        .choices(['auto', 'json', 'pretty'])
+        .default('auto'),
+    );
 }
 
 export function agentOptions(flags: AgentFlags): AgentOptions {

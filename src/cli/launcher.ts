@@ -36,7 +36,4 @@ function writeCache(script: Script): void {
 const cachedData = readCache();
 const script = new Script(readFileSync(bundle, 'latin1'), { filename: bundle, cachedData });
 if (!cachedData || script.cachedDataRejected) setTimeout(writeCache, WRITE_CACHE_AFTER_MS, script).unref();
-(script.runInThisContext() as (require: NodeJS.Require, url: string) => void)(
-  createRequire(bundle),
-  import.meta.url,
-);
+(script.runInThisContext() as (require: NodeJS.Require, url: string) => void)(createRequire(bundle), import.meta.url);

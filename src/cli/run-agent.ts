@@ -84,7 +84,10 @@ async function followChanges({ compute, follower }: Agent, flags: AgentFlags, { 
   const path = configPath(flags);
   if (flags.watch && path !== undefined) {
     const { watchConfigFile } = await import('../compute/config-watch.ts');
-    compute.once('ending', watchConfigFile(path, configBytes, () => follower.fileChanged()));
+    compute.once(
+      'ending',
+      watchConfigFile(path, configBytes, () => follower.fileChanged()),
+    );
   }
   if (flags.reconcileSchedule !== undefined) {
     compute.scheduler.cron('the scheduled reconcile', flags.reconcileSchedule, () => compute.repairDrift());

@@ -73,7 +73,8 @@ async function readFlags(flags: AgentFlags): Promise<FromFlags> {
 function chooseSource(flags: AgentFlags): ConfigSource {
   const path = configPath(flags);
   if (path !== undefined) return configFile(path);
-  if (!flags.controlPlaneUri) throw new Error('give a config with --config FILE or --control-plane-uri URL; see --help');
+  if (!flags.controlPlaneUri)
+    throw new Error('give a config with --config FILE or --control-plane-uri URL; see --help');
   if (!flags.computeId) throw new Error('--control-plane-uri needs --compute-id');
   return controlPlane(flags.controlPlaneUri, flags.computeId);
 }

@@ -203,7 +203,12 @@ export class Compute extends EventEmitter<ComputeEvents> {
       return [];
     }
     const state = this.state === 'running' ? 'configuration' : 'refresh_configuration';
-    return span('reconfigure', noAttributes, () => this.#change(state, (server) => reconfigure(server, assignment, signal)), parent);
+    return span(
+      'reconfigure',
+      noAttributes,
+      () => this.#change(state, (server) => reconfigure(server, assignment, signal)),
+      parent,
+    );
   }
 
   async #start(assignment: Assignment, signal: AbortSignal, parent: TraceParent | undefined): Promise<void> {
@@ -213,10 +218,15 @@ export class Compute extends EventEmitter<ComputeEvents> {
     this.#state.enter('configuration_pending');
     this.#state.enter('init', null);
     try {
-      await span('start', noAttributes, async () => {
-        this.#server = await this.metrics.phase('prepare_ms', () => this.#createServer(assignment));
-        await start(this.#server, { options: this.options, metrics: this.metrics, monitor: this.#monitor }, signal);
-      }, parent);
+      await span(
+        'start',
+        noAttributes,
+        async () => {
+          this.#server = await this.metrics.phase('prepare_ms', () => this.#createServer(assignment));
+          await start(this.#server, { options: this.options, metrics: this.metrics, monitor: this.#monitor }, signal);
+        },
+        parent,
+      );
     } catch (error) {
       this.#lifecycle.fail(messageOf(error), { code: 1, lingers: true });
       throw error;

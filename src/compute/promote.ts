@@ -16,7 +16,12 @@ const REPLAY_TIMEOUT_MS = 20_000;
 const PROMOTION_TIMEOUT_MS = 300_000;
 
 /** Makes a replica the primary. Until replay has reached `walFlushLsn`, a failure leaves it the replica that it was. */
-export async function promote(server: Server, primary: Assignment, walFlushLsn: Lsn | undefined, signal: AbortSignal): Promise<Promoted> {
+export async function promote(
+  server: Server,
+  primary: Assignment,
+  walFlushLsn: Lsn | undefined,
+  signal: AbortSignal,
+): Promise<Promoted> {
   await checkPromotion(server, primary, signal);
   return {
     status: 'completed',

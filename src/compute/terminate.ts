@@ -39,7 +39,9 @@ export async function tearDown(remains: Remains, { wantsLsn }: { wantsLsn: boole
 }
 
 function finalLsn({ storage, spec }: Server): Promise<Lsn | undefined> {
-  return withDeadline('the storage', FINAL_LSN_TIMEOUT_MS, undefined, async (limit) => storage.afterStop?.(spec, limit));
+  return withDeadline('the storage', FINAL_LSN_TIMEOUT_MS, undefined, async (limit) =>
+    storage.afterStop?.(spec, limit),
+  );
 }
 
 async function attempt<T>(what: string, work: () => Promise<T>): Promise<T | undefined> {

@@ -35,7 +35,8 @@ async function readKey(jwk: unknown): Promise<PublicKey> {
 export async function verifyToken(token: string, keys: PublicKey[], computeId: string | undefined): Promise<number> {
   const claims = await readClaims(token, keys);
   if (claims.scope === ADMIN_SCOPE) {
-    if (![claims.aud].flat().includes('compute')) throw new HttpError(401, 'an admin token needs the audience "compute"');
+    if (![claims.aud].flat().includes('compute'))
+      throw new HttpError(401, 'an admin token needs the audience "compute"');
   } else if (computeId === undefined || claims.compute_id !== computeId) {
     throw new HttpError(403, "the token's compute_id is not this compute's");
   }

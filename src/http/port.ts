@@ -33,7 +33,8 @@ export class Port {
       await once(taken.#listener.listen(address), 'listening');
     } catch (error) {
       const where = formatHostAndPort({ host: address.host ?? '*', port: address.port });
-      if (codeOf(error) === 'EADDRINUSE') throw new Error(`${where} is in use; choose another ${flag}`, { cause: error });
+      if (codeOf(error) === 'EADDRINUSE')
+        throw new Error(`${where} is in use; choose another ${flag}`, { cause: error });
       throw explain(`cannot listen on ${where}`, error);
     }
     taken.#listener.on('error', (error) => log.warn(`cannot accept a connection: ${messageOf(error)}`));

@@ -84,7 +84,9 @@ function readBody({ body }: Route, bytes: Buffer): unknown {
 function send(reply: FastifyReply, answer: Reply): FastifyReply {
   reply.code(answer.status);
   if ('content' in answer) return reply.type(answer.contentType).send(answer.content);
-  return 'json' in answer ? reply.type('application/json; charset=utf-8').send(JSON.stringify(answer.json)) : reply.send();
+  return 'json' in answer
+    ? reply.type('application/json; charset=utf-8').send(JSON.stringify(answer.json))
+    : reply.send();
 }
 
 function whenClosed(reply: FastifyReply): AbortSignal {

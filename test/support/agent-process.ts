@@ -203,5 +203,9 @@ export async function call(method: string, url: string, body: unknown, headers: 
   });
   const text = await response.text();
   const isJson = text !== '' && response.headers.get('content-type')?.includes('json');
-  return { status: response.status, body: isJson ? JSON.parse(text) : text, headers: Object.fromEntries(response.headers) };
+  return {
+    status: response.status,
+    body: isJson ? JSON.parse(text) : text,
+    headers: Object.fromEntries(response.headers),
+  };
 }

@@ -21,7 +21,11 @@ export const testNode = process.env.TEST_NODE ?? process.execPath;
 
 /** Who Postgres runs as, if not this process's user. */
 export const postgresUser = currentUid() === 0 ? (findOsUser('postgres') ?? findOsUser('nobody')) : undefined;
-export const testPostgres = locateInstallation({ pgbin: process.env.TEST_PGBIN, user: postgresUser, dataVersion: undefined });
+export const testPostgres = locateInstallation({
+  pgbin: process.env.TEST_PGBIN,
+  user: postgresUser,
+  dataVersion: undefined,
+});
 
 /** A new directory that Postgres's user can enter. */
 export function scratchDirectory() {

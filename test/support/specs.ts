@@ -24,6 +24,8 @@ export function withPort(spec, port: number) {
   const settings = spec?.cluster?.settings ?? {};
   const isList = Array.isArray(settings);
   if (!spec || (isList ? settings.some(({ name }) => name === 'port') : 'port' in settings)) return spec;
-  const added = isList ? [...settings, { name: 'port', value: String(port), vartype: 'integer' }] : { ...settings, port };
+  const added = isList
+    ? [...settings, { name: 'port', value: String(port), vartype: 'integer' }]
+    : { ...settings, port };
   return { ...spec, cluster: { ...spec.cluster, settings: added } };
 }
