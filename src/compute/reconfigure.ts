@@ -32,7 +32,7 @@ export async function reconfigure(server: Server, next: Assignment, signal: Abor
 }
 
 export function planFor(server: Server, assignment: Assignment, signal: AbortSignal): Promise<CatalogPlan> {
-  if (!assignment.spec.managesCatalog) return Promise.resolve({ steps: [], warnings: [] });
+  if (!assignment.spec.managesCatalog) return Promise.resolve({ steps: [], stages: [], warnings: [] });
   return planCatalog(server.admin, assignment.spec, server.catalogProfile(assignment), signal);
 }
 

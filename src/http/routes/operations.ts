@@ -29,7 +29,12 @@ function readAssignment(bytes: Buffer): Assignment {
 
 const walFlushLsn = optional(lsn, 'Replay must reach it first. Without it, the WAL that has arrived is replayed.');
 
-function readPromotion(bytes: Buffer): { primary: Assignment; lsn: Lsn | undefined } {
+interface Promotion {
+  primary: Assignment;
+  lsn: Lsn | undefined;
+}
+
+function readPromotion(bytes: Buffer): Promotion {
   const document = parseJsonText(bytes);
   const { wal_flush_lsn } = check(fields({ spec: v.unknown(), wal_flush_lsn: walFlushLsn }), document);
   return { primary: assignmentIn(document), lsn: wal_flush_lsn ?? undefined };
@@ -38,7 +43,7 @@ function readPromotion(bytes: Buffer): { primary: Assignment; lsn: Lsn | undefin
 const onlyText = (header: string | string[] | undefined): string | undefined => [header].flat()[0];
 
 export const operationRoutes: Route[] = [
-  route({
+  route<{ dry_run?: string }, Assignment>({
     method: 'POST',
     path: '/configure',
     access: 'token',
@@ -68,7 +73,7 @@ export const operationRoutes: Route[] = [
       return { status: 200, json: compute.status() };
     },
   }),
-  route({
+  route<undefined, Promotion>({
     method: 'POST',
     path: '/promote',
     access: 'token',
