@@ -15,7 +15,7 @@ const STYLES: Record<Sign, Style> = { '+': 'green', '~': 'yellow', '-': 'red' };
 /** A dry run as a diff: `+` adds, `~` changes and `-` removes. */
 export function renderPlan(plan: Plan, paint: Paint, { showSql }: { showSql: boolean }): string {
   // Where the settings are listed one by one, the step that writes them says nothing more.
-  const steps = plan.steps.filter(({ action }) => plan.settings.length === 0 || !/setting/.test(action));
+  const steps = plan.steps.filter(({ action, target }) => plan.settings.length === 0 || action !== 'reload' || target !== 'postgresql.conf');
   const changes = [...plan.settings.map(settingChange), ...steps.map((step) => stepChange(step, showSql))];
   if (changes.length === 0) return 'No changes: the compute already matches the spec.';
 
@@ -43,7 +43,7 @@ function settingChange({ name, from, to, needs_restart }: SettingChange): Change
 
 function stepChange({ action, description, database, sql }: PlanStep, showSql: boolean): Change {
   return {
-    sign: /^(create|grant|start)/.test(action) ? '+' : /^(drop|delete|revoke)/.test(action) ? '-' : '~',
+    sign: /^(create|grant|set_up|start)/.test(action) ? '+' : /^(drop|delete|revoke)/.test(action) ? '-' : '~',
     text: description,
     details: showSql && database !== null ? [`-- in ${database}`, ...sql.map((statement) => `${statement};`)] : [],
   };
