@@ -60,7 +60,7 @@ async function runJob(admin: Admin, job: Job, signal: AbortSignal, onDone: (step
     }
   };
   try {
-    await withDeadline('it', JOB_TIMEOUT_MS, signal, (limit) =>
+    await withDeadline('the step', JOB_TIMEOUT_MS, signal, (limit) =>
       admin.use(current.database, limit, (session) =>
         namingBlockers(admin, session, () => (job.isAtomic ? runTogether(session) : runOneByOne(session))),
       ),

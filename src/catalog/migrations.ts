@@ -46,8 +46,7 @@ async function resetRoleAttributes({ session, privilegedName, listedRoles }: Clu
   const roles = await session.query<{ name: string; isMember: boolean }>(
     `SELECT rolname AS name, is_member AS "isMember"
      FROM pg_authid, pg_has_role(oid, ${quoteText(privilegedName)}, 'MEMBER') is_member
-     WHERE NOT (rolinherit AND NOT rolbypassrls) AND rolname !~ '^pg_'
-       AND CASE WHEN is_member THEN NOT rolinherit ELSE rolbypassrls END`,
+     WHERE rolname !~ '^pg_' AND CASE WHEN is_member THEN NOT rolinherit ELSE rolbypassrls END`,
   );
   const listed = new Map(listedRoles.map(({ name, flags }) => [name, flags]));
   return roles

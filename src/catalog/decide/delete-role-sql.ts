@@ -11,6 +11,10 @@ const variables = (role: number): string => `
   heir regrole := (SELECT datdba FROM pg_database WHERE oid = here);
   item record;`;
 
+/** Whether what the role wrote would gain a superuser's rights by changing hands. */
+const GAINS_RIGHTS = `(SELECT rolsuper FROM pg_authid WHERE oid = heir)
+          AND NOT (SELECT rolsuper FROM pg_authid WHERE oid = leaver)`;
+
 /** All are told at once, and then waited for: a session takes its temporary tables and its locks with it. */
 export function endSessionsSql(role: number): string[] {
   const sessions = `FROM pg_stat_activity WHERE usesysid = ${role} AND backend_type = 'client backend'`;
@@ -66,17 +70,20 @@ export function handOverSubscriptionsSql(role: number): string {
   return block(`\nDECLARE ${variables(role)}\nBEGIN ${handOverSpecial(subscriptions)}\nEND`);
 }
 
-/** Commits as it goes, so it must be sent on its own. Partitions and tables move with their indexes and sequences. */
+/** Commits as it goes, so it must be sent on its own. Indexes and serial columns' sequences follow their table. */
 export function handOverTablesSql(role: number): string {
   return block(`
 DECLARE ${variables(role)}
 BEGIN
   FOR item IN
-    SELECT oid, row_number() OVER () AS position FROM pg_class
+    SELECT oid, relkind, row_number() OVER () AS position FROM pg_class
     WHERE relowner = leaver AND relkind IN ('r', 'p', 'v', 'm', 'f') AND relpersistence <> 't'
   LOOP
     IF EXISTS (SELECT FROM pg_class WHERE oid = item.oid) THEN
       EXECUTE format('ALTER TABLE %s OWNER TO %s', item.oid::regclass, heir);
+      IF item.relkind = 'v' AND current_setting('server_version_num')::int >= 150000 AND ${GAINS_RIGHTS} THEN
+        EXECUTE format('ALTER VIEW %s SET (security_invoker)', item.oid::regclass);
+      END IF;
     END IF;
     IF item.position % ${TABLES_PER_TRANSACTION} = 0 THEN COMMIT; END IF;
   END LOOP;
@@ -101,7 +108,7 @@ BEGIN ${handOverSpecial(special)}
       EXECUTE format('REASSIGN OWNED BY %s TO %s', leaver, heir);
       FOR item IN
         SELECT oid FROM pg_proc WHERE prosecdef AND proowner = heir AND oid <> ALL (definers)
-          AND (SELECT rolsuper FROM pg_authid WHERE oid = heir)
+          AND ${GAINS_RIGHTS}
       LOOP
         EXECUTE format('ALTER ROUTINE %s SECURITY INVOKER', item.oid::regprocedure);
       END LOOP;

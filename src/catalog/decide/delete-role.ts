@@ -41,6 +41,10 @@ export function planRoleDeletions(
       if (!(subscribes || hasObjects) || !canEnter(draft, deletion, database)) continue;
       if (subscribes) subscriptions.push(handOver(deletion, database, 'subscriptions'));
       if (hasObjects) contents.push(handOver(deletion, database, 'objects'));
+      if (footprint.has(origin) && !role.SUPERUSER && hasSuperuserOwner(draft, database)) {
+        const handover = `whatever role ${shown(name)} owns in database ${shown(database)} passes to a superuser`;
+        draft.warn(deletion.path, `${handover}; review its rules, views and index expressions`);
+      }
     }
   }
   const isHome = ({ database }: Step): boolean => database === HOME_DATABASE;
@@ -62,6 +66,15 @@ function databaseOrigins(draft: Draft, creationOrder: DatabaseSpec[]): Map<strin
     if (origin !== undefined) origins.set(wanted.name, origin);
   }
   return origins;
+}
+
+function hasSuperuserOwner(draft: Draft, database: string): boolean {
+  const ownerOid = draft.databases.get(database)?.ownerOid;
+  const unlistedOwner = (): string | undefined => [...draft.roles].find(([, { oid }]) => oid === ownerOid)?.[0];
+  // A database whose owner is deleted passes to the admin.
+  const owner = draft.listedDatabases.get(database)?.owner ?? unlistedOwner() ?? draft.admin.name;
+  const wanted = draft.spec.roles.find(({ name }) => name === owner)?.flags.SUPERUSER;
+  return wanted ?? draft.roles.get(owner)?.SUPERUSER ?? false;
 }
 
 function canEnter(draft: Draft, { name, path }: RoleDeletion, database: string): boolean {
