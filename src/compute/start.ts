@@ -54,7 +54,7 @@ export function migrateInBackground(server: Server, signal: AbortSignal): void {
   const profile = server.catalogProfile();
   if (profile.flavour !== 'neon' || !server.spec.managesCatalog) return;
   import('../catalog/migrations.ts')
-    .then(({ migrate }) => migrate(server.admin, profile, signal))
+    .then(({ migrate }) => migrate(server.admin, profile, signal, server.spec.roles))
     .catch((error: unknown) => {
       if (!signal.aborted) log.error(`the catalog migrations failed: ${messageOf(error)}`);
     });

@@ -1,5 +1,6 @@
 import * as v from 'valibot';
 import { type Route, route } from '../route.ts';
+import { catalogRoutes } from './catalog.ts';
 import { operationRoutes } from './operations.ts';
 import { statusRoutes } from './status.ts';
 
@@ -7,6 +8,7 @@ import { statusRoutes } from './status.ts';
 export const ROUTES: Route[] = [
   ...statusRoutes,
   ...operationRoutes,
+  ...catalogRoutes,
   route({
     method: 'GET',
     path: '/openapi.json',
