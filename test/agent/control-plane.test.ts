@@ -7,8 +7,14 @@ import { localSpec, withPort } from '../support/specs.ts';
 import { waitUntil } from '../support/wait.ts';
 
 const TOKEN = 'control-plane-secret';
-const json = (body): RequestListener => (_, response) => response.end(JSON.stringify(body));
-const code = (status): RequestListener => (_, response) => response.writeHead(status).end();
+const json =
+  (body): RequestListener =>
+  (_, response) =>
+    response.end(JSON.stringify(body));
+const code =
+  (status): RequestListener =>
+  (_, response) =>
+    response.writeHead(status).end();
 
 /** Gives the answers in turn, and the last one from then on. */
 async function controlPlane(...answers: RequestListener[]) {
@@ -25,7 +31,8 @@ async function controlPlane(...answers: RequestListener[]) {
 
 test('the pull outlasts a reset, garbage, a 502 and a 503, and a refresh pulls again', async () => {
   const agent = await prepareAgent();
-  const attached = (name) => json({ status: 'attached', spec: withPort(localSpec({ roles: [{ name }] }), agent.pgPort) });
+  const attached = (name) =>
+    json({ status: 'attached', spec: withPort(localSpec({ roles: [{ name }] }), agent.pgPort) });
   const { requests, wish } = await controlPlane(
     (request) => request.socket.resetAndDestroy(),
     (_, response) => response.end('<html>'),
@@ -35,8 +42,12 @@ test('the pull outlasts a reset, garbage, a 502 and a 503, and a refresh pulls a
     attached('second'),
   );
   await agent.run(wish);
-  expect(requests).toEqual(Array(5).fill({ url: '/base/compute/api/v2/computes/compute-1/spec', authorization: `Bearer ${TOKEN}` }));
-  expect((await agent.request('GET', '/metrics')).body).toContain('compute_ctl_cplane_requests_total{rpc="GetConfig",http_status="503"} 1');
+  expect(requests).toEqual(
+    Array(5).fill({ url: '/base/compute/api/v2/computes/compute-1/spec', authorization: `Bearer ${TOKEN}` }),
+  );
+  expect((await agent.request('GET', '/metrics')).body).toContain(
+    'compute_ctl_cplane_requests_total{rpc="GetConfig",http_status="503"} 1',
+  );
 
   await agent.internal('POST', '/refresh_configuration');
   await expect.poll(() => agent.sql(`SELECT FROM pg_roles WHERE rolname = 'second'`)).toHaveLength(1);
@@ -44,7 +55,9 @@ test('the pull outlasts a reset, garbage, a 502 and a 503, and a refresh pulls a
 });
 
 test('an "empty" answer starts an empty agent', async () => {
-  const { wish } = await controlPlane(json({ status: 'empty', spec: null, compute_ctl_config: { jwks: { keys: [] } } }));
+  const { wish } = await controlPlane(
+    json({ status: 'empty', spec: null, compute_ctl_config: { jwks: { keys: [] } } }),
+  );
   const agent = await (await prepareAgent()).run({ ...wish, waitFor: 'empty' });
   expect(await agent.status()).toMatchObject({ status: 'empty', mode: null });
 });

@@ -11,7 +11,11 @@ import { waitUntil } from '../support/wait.ts';
 function place(config: object) {
   const cwd = scratchDirectory();
   writeFileSync(join(cwd, 'config.json'), JSON.stringify(config));
-  const env = { ...process.env, COMPUTE_AGENT_STATE_DIR: join(cwd, 'state'), COMPUTE_AGENT_RUNTIME_DIR: join(cwd, 'run') };
+  const env = {
+    ...process.env,
+    COMPUTE_AGENT_STATE_DIR: join(cwd, 'state'),
+    COMPUTE_AGENT_RUNTIME_DIR: join(cwd, 'run'),
+  };
   return { cwd, env };
 }
 

@@ -32,14 +32,21 @@ beforeAll(async () => {
 afterAll(() => agent.dispose());
 
 test('an unknown path is 404 and a wrong method 405, as JSON', async () => {
-  expect(await agent.request('POST', '/nowhere', '{')).toMatchObject({ status: 404, body: { error: expect.any(String) } });
+  expect(await agent.request('POST', '/nowhere', '{')).toMatchObject({
+    status: 404,
+    body: { error: expect.any(String) },
+  });
   expect(await agent.request('GET', '/configure')).toMatchObject({ status: 405, headers: { allow: 'POST' } });
   expect(await agent.request('PUT', '/status')).toMatchObject({ status: 405, body: { error: expect.any(String) } });
-  expect(await agent.internal('POST', '/extension_server/%zz')).toMatchObject({ status: 400, body: { error: expect.any(String) } });
+  expect(await agent.internal('POST', '/extension_server/%zz')).toMatchObject({
+    status: 400,
+    body: { error: expect.any(String) },
+  });
 });
 
 test('X-Request-Id is echoed, or made up', async () => {
-  const idOf = async (path, headers = {}) => (await agent.request('GET', path, undefined, headers)).headers['x-request-id'];
+  const idOf = async (path, headers = {}) =>
+    (await agent.request('GET', path, undefined, headers)).headers['x-request-id'];
   expect(await idOf('/status', { 'x-request-id': 'abc' })).toBe('abc');
   expect(await idOf('/nowhere', { 'x-request-id': 'abc' })).toBe('abc');
   expect(await idOf('/status')).not.toBe(await idOf('/status'));
@@ -48,7 +55,12 @@ test('X-Request-Id is echoed, or made up', async () => {
 test.each(['application/json', 'application/x-www-form-urlencoded', 'text/plain; charset=latin1', 'nonsense'])(
   'a body is JSON when it comes as %s',
   async (type) => {
-    const answer = await agent.request('POST', '/configure?dry_run=true', { spec: localSpec() }, { 'content-type': type });
+    const answer = await agent.request(
+      'POST',
+      '/configure?dry_run=true',
+      { spec: localSpec() },
+      { 'content-type': type },
+    );
     expect(answer).toMatchObject({ status: 200, body: { steps: [{ action: 'start' }] } });
   },
 );
@@ -59,7 +71,10 @@ test.each([
   [{ spec: null }, /spec: is required/],
   [{ spec: localSpec({ roles: [{}], databases: 1 }) }, /cluster.roles\[0\].name.*\n.*cluster.databases/],
 ])('the body %j is refused by its cause', async (body, reason) => {
-  expect(await agent.request('POST', '/configure', body)).toMatchObject({ status: 400, body: { error: expect.stringMatching(reason) } });
+  expect(await agent.request('POST', '/configure', body)).toMatchObject({
+    status: 400,
+    body: { error: expect.stringMatching(reason) },
+  });
   expect(await agent.status()).toMatchObject({ status: 'empty', error: null });
 });
 

@@ -44,7 +44,11 @@ test.each([
   ['an expired one', token({ ...OURS, exp: inSeconds(-5) }), 401],
   ["a stranger's signature", token(OURS, 'EdDSA', (text) => sign(null, text, stranger.privateKey)), 401],
   ['alg none', token(OURS, 'none', () => Buffer.alloc(0)), 401],
-  ['an HMAC made from the public key', token(OURS, 'HS256', hmac(rsa.publicKey.export({ type: 'spki', format: 'pem' }))), 401],
+  [
+    'an HMAC made from the public key',
+    token(OURS, 'HS256', hmac(rsa.publicKey.export({ type: 'spki', format: 'pem' }))),
+    401,
+  ],
   ['an HMAC made from a symmetric key in the set', token(OURS, 'HS256', hmac('secret')), 401],
   ['something that is no token', 'letmein', 401],
   ['another compute', token({ compute_id: 'compute-2' }), 403],
@@ -61,15 +65,18 @@ test('a token that was accepted is refused once it expires', async () => {
   await expect.poll(() => statusWith(bearer)).toBe(401);
 });
 
-test.each(ROUTES.map(({ method, path }) => [method, path]))('%s %s is closed unless it is on the public list', async (method, path) => {
-  const { status } = await call(method, agent.url + path, undefined, {});
-  const isInternal = ROUTES.some((route) => route.path === path && route.access === 'internal');
-  if (PUBLIC_ROUTES.includes(`${method} ${path}`)) expect([400, 401, 403]).not.toContain(status);
-  else expect(status).toBe(isInternal ? 404 : 400);
-  if (isInternal || PUBLIC_ROUTES.includes(`${method} ${path}`)) return;
-  expect((await call(method, agent.url + path, undefined, { authorization: 'Bearer wrong' })).status).toBe(401);
-  expect((await agent.internal(method, path)).status).toBe(404);
-});
+test.each(ROUTES.map(({ method, path }) => [method, path]))(
+  '%s %s is closed unless it is on the public list',
+  async (method, path) => {
+    const { status } = await call(method, agent.url + path, undefined, {});
+    const isInternal = ROUTES.some((route) => route.path === path && route.access === 'internal');
+    if (PUBLIC_ROUTES.includes(`${method} ${path}`)) expect([400, 401, 403]).not.toContain(status);
+    else expect(status).toBe(isInternal ? 404 : 400);
+    if (isInternal || PUBLIC_ROUTES.includes(`${method} ${path}`)) return;
+    expect((await call(method, agent.url + path, undefined, { authorization: 'Bearer wrong' })).status).toBe(401);
+    expect((await agent.internal(method, path)).status).toBe(404);
+  },
+);
 
 test('new keys in the config replace the old, and what they had verified', async () => {
   const own = await startAgent({ spec: null, config: { jwks: { keys: [jwk(ed)] } }, args });
@@ -77,5 +84,10 @@ test('new keys in the config replace the old, and what they had verified', async
   writeFileSync(own.configFile, JSON.stringify({ compute_ctl_config: { jwks: { keys: [jwk(stranger)] } } }));
   await own.internal('POST', '/refresh_configuration');
   await expect.poll(() => statusWith(token(OURS), own)).toBe(401);
-  expect(await statusWith(token(OURS, 'EdDSA', (text) => sign(null, text, stranger.privateKey)), own)).toBe(200);
+  expect(
+    await statusWith(
+      token(OURS, 'EdDSA', (text) => sign(null, text, stranger.privateKey)),
+      own,
+    ),
+  ).toBe(200);
 });

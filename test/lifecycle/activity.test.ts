@@ -39,12 +39,18 @@ test('an open transaction keeps the compute awake, and an idle connection does n
   const client = await agent.connect({ ...APP_LOGIN, database: 'postgres' });
   await client.query('BEGIN');
   const busy = await untilActivity('it is seen', (now) => now.keeping_awake.length > 0);
-  expect(busy).toMatchObject({ keeping_awake: [{ kind: 'query', who: 'app', database: 'postgres' }], suspendable: false });
+  expect(busy).toMatchObject({
+    keeping_awake: [{ kind: 'query', who: 'app', database: 'postgres' }],
+    suspendable: false,
+  });
   await waitUntil('last_active follows', async () => (await lastActive()) > Date.parse(busy.last_active));
 
   await client.query('COMMIT');
   await untilActivity('it is suspendable', (now) => now.suspendable);
-  const { rows } = await client.query('SELECT clock_timestamp() AT TIME ZONE $1 > $2 AS later', ['UTC', busy.last_active]);
+  const { rows } = await client.query('SELECT clock_timestamp() AT TIME ZONE $1 > $2 AS later', [
+    'UTC',
+    busy.last_active,
+  ]);
   expect(rows).toEqual([{ later: true }]);
 
   const askedAt = Date.now();
@@ -89,6 +95,12 @@ test('/events tells of states and of suspendability, and ends with the compute',
 
   const events = [...(await response.text()).matchAll(/event: (\w+)\ndata: (.*)\n\n/g)];
   const of = (kind) => events.filter(([, name]) => name === kind).map(([, , data]) => JSON.parse(data));
-  expect(of('status').map(({ status }) => status)).toEqual(['running', 'configuration', 'running', 'termination_pending_fast', 'terminated']);
+  expect(of('status').map(({ status }) => status)).toEqual([
+    'running',
+    'configuration',
+    'running',
+    'termination_pending_fast',
+    'terminated',
+  ]);
   expect(of('activity').map(({ suspendable }) => suspendable)).toEqual([true, false]);
 });

@@ -5,7 +5,8 @@ import { APP, APP_LOGIN, localSpec } from '../support/specs.ts';
 import { waitUntil } from '../support/wait.ts';
 
 const PRELOAD = { shared_preload_libraries: 'pg_stat_statements' };
-const specWith = (settings = {}, cluster = {}) => localSpec({ ...APP, settings: { ...PRELOAD, ...settings }, ...cluster });
+const specWith = (settings = {}, cluster = {}) =>
+  localSpec({ ...APP, settings: { ...PRELOAD, ...settings }, ...cluster });
 let agent: Agent;
 
 beforeAll(async () => {
@@ -30,13 +31,17 @@ test('a setting is in force when /configure returns, and goes when the spec drop
 
 test('settings outrank postgresql_conf, and no value can add a line', async () => {
   const note = `it's\nwork_mem = '1GB'\\`;
-  await agent.configure(specWith({ 'app.note': note, temp_buffers: '2MB' }, { postgresql_conf: "temp_buffers = 1MB\nwork_mem '3MB'" }));
+  await agent.configure(
+    specWith({ 'app.note': note, temp_buffers: '2MB' }, { postgresql_conf: "temp_buffers = 1MB\nwork_mem '3MB'" }),
+  );
   expect([await show('app.note'), await show('temp_buffers'), await show('work_mem')]).toEqual([note, '2MB', '3MB']);
 });
 
 test('a dry run shows the changes, masks secrets, and changes nothing', async () => {
   const before = agent.readDataFile('postgresql.conf');
-  const { body } = await agent.configure(specWith({ work_mem: '9MB', max_connections: 55, 'app.token': 'hush-hush' }), { dryRun: true });
+  const { body } = await agent.configure(specWith({ work_mem: '9MB', max_connections: 55, 'app.token': 'hush-hush' }), {
+    dryRun: true,
+  });
   expect(body.steps).toMatchObject([{ action: 'reload', target: 'postgresql.conf' }]);
   expect(body.settings).toEqual([
     { name: 'work_mem', from: null, to: '9MB', needs_restart: false },
@@ -54,9 +59,16 @@ test.each([
   ['a value out of range', specWith({ max_connections: 0 }), /outside the valid range/],
   ["a bad value for an extension's setting", specWith({ 'pg_stat_statements.track': 'x' }), /pg_stat_statements.track/],
   ['a bad pg_hba rule', specWith({}, { pg_hba: ['host all all 10.0.0.0/8 telepathy'] }), /pg_hba.*telepathy/],
-  ['another storage kind', { ...specWith(), storage: { kind: 'archive', url: '/x.tar' } }, /storage.kind: cannot change/],
+  [
+    'another storage kind',
+    { ...specWith(), storage: { kind: 'archive', url: '/x.tar' } },
+    /storage.kind: cannot change/,
+  ],
 ])('%s is refused, and nothing changes', async (_, spec, reason) => {
-  const files = () => [readdirSync(agent.dataDir), ...['postgresql.conf', 'pg_hba.conf'].map((name) => agent.readDataFile(name))];
+  const files = () => [
+    readdirSync(agent.dataDir),
+    ...['postgresql.conf', 'pg_hba.conf'].map((name) => agent.readDataFile(name)),
+  ];
   const before = files();
   const roles = [...APP.roles, { name: 'never' }];
   const answer = await agent.configure({ ...spec, cluster: { ...spec.cluster, roles } });
@@ -96,7 +108,10 @@ test('ALTER SYSTEM shows in pending_restart, and in a warning where it overrides
 test('/restart takes back only what keeps Postgres from starting', async () => {
   await agent.configure(specWith({ shared_preload_libraries: 'no_such_library', work_mem: '13MB' }));
   const answer = await agent.request('POST', '/restart');
-  expect(answer).toMatchObject({ status: 500, body: { error: expect.stringMatching(/last working.*no_such_library/) } });
+  expect(answer).toMatchObject({
+    status: 500,
+    body: { error: expect.stringMatching(/last working.*no_such_library/) },
+  });
   expect(await agent.status()).toMatchObject({ status: 'running', error: answer.body.error });
   expect([await show('shared_preload_libraries'), await show('work_mem')]).toEqual(['pg_stat_statements', '13MB']);
   expect((await agent.configure(specWith())).body.error).toBeNull();
@@ -114,9 +129,15 @@ test('while a spec is applied the compute stays ready and turns a second one awa
   await blocker.query('BEGIN; ALTER ROLE app CONNECTION LIMIT 7');
   const roles = [{ ...APP.roles[0], options: [{ name: 'CREATEDB' }] }];
   const first = agent.configure(specWith({ work_mem: '14MB' }, { roles }));
-  const waiting = await waitUntil('the agent waits for the lock', async () => (await agent.sql('SELECT pid FROM pg_locks WHERE NOT granted'))[0]);
+  const waiting = await waitUntil(
+    'the agent waits for the lock',
+    async () => (await agent.sql('SELECT pid FROM pg_locks WHERE NOT granted'))[0],
+  );
   expect((await agent.request('GET', '/readyz')).status).toBe(200);
-  expect(await agent.configure(specWith())).toMatchObject({ status: 412, body: { error: 'invalid compute status: configuration' } });
+  expect(await agent.configure(specWith())).toMatchObject({
+    status: 412,
+    body: { error: 'invalid compute status: configuration' },
+  });
 
   await agent.sql('SELECT pg_cancel_backend($1)', { values: [waiting.pid] });
   expect((await first).status).toBe(500);

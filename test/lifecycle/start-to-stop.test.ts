@@ -20,7 +20,10 @@ test('a new user connects with the printed line, adds a database, terminates, an
   await waitUntil('last_active moves', async () => (await agent.status()).last_active);
 
   const databases = [...APP.databases, { name: 'second', owner: 'app' }];
-  expect(await agent.configure(localSpec({ ...APP, databases }))).toMatchObject({ status: 200, body: { status: 'running' } });
+  expect(await agent.configure(localSpec({ ...APP, databases }))).toMatchObject({
+    status: 200,
+    body: { status: 'running' },
+  });
   await agent.connect({ ...APP_LOGIN, database: 'second' });
 
   expect(await agent.request('POST', '/terminate?mode=immediate')).toMatchObject({ status: 200, body: { lsn: null } });
@@ -38,7 +41,10 @@ test('an empty agent starts on its first /configure, and accounts for the time',
   const agent = await startAgent({ spec: null });
   expect((await agent.request('GET', '/readyz')).status).toBe(503);
   expect((await agent.request('GET', '/healthz')).status).toBe(200);
-  expect(await agent.request('POST', '/restart')).toMatchObject({ status: 412, body: { error: 'invalid compute status: empty' } });
+  expect(await agent.request('POST', '/restart')).toMatchObject({
+    status: 412,
+    body: { error: 'invalid compute status: empty' },
+  });
   expect((await agent.configure({ cluster: {} })).status).toBe(400);
   expect((await agent.configure(localSpec(APP), { dryRun: true })).body.steps).toMatchObject([{ action: 'start' }]);
   expect(readdirSync(agent.dataDir)).toEqual([]);
@@ -48,7 +54,9 @@ test('an empty agent starts on its first /configure, and accounts for the time',
   const { body: metrics } = await agent.request('GET', '/metrics.json');
   expect(Object.values(metrics).every(Number.isInteger)).toBe(true);
   expect(metrics.initdb_ms).toBeGreaterThan(0);
-  expect(START_PHASES.reduce((sum, phase) => sum + metrics[phase], 0)).toBeLessThanOrEqual(metrics.total_startup_ms + 5);
+  expect(START_PHASES.reduce((sum, phase) => sum + metrics[phase], 0)).toBeLessThanOrEqual(
+    metrics.total_startup_ms + 5,
+  );
 });
 
 test('with a spec the first answer is init, and /terminate cancels the start', async () => {

@@ -112,7 +112,11 @@ test("Postgres's port in use fails the start by name, and a signal then exits 0"
   const squatter = createServer().listen(agent.pgPort, '127.0.0.1');
   onTestFinished(() => void squatter.close());
   await once(squatter, 'listening');
-  await agent.restart({ spec: localSpec({ settings: { listen_addresses: '127.0.0.1' } }), args: [], waitFor: 'failed' });
+  await agent.restart({
+    spec: localSpec({ settings: { listen_addresses: '127.0.0.1' } }),
+    args: [],
+    waitFor: 'failed',
+  });
   expect((await agent.status()).error).toMatch(/Address already in use/);
   expect(await agent.stop()).toBe(0);
 });
@@ -134,16 +138,22 @@ test('a record of several lines is one record in the log', async () => {
   const statement = `DO $$ BEGIN RAISE E'first\\nsecond' USING DETAIL = 'third', HINT = 'fourth'; END $$`;
   await expect(client.query(statement)).rejects.toThrow('first');
   const record = await waitUntil('it is logged', () => agent.records.find(({ severity }) => severity === 'ERROR'));
-  expect(record).toMatchObject({ source: 'postgres', msg: expect.stringMatching(/first\n.*second\n.*third\n.*fourth/s) });
+  expect(record).toMatchObject({
+    source: 'postgres',
+    msg: expect.stringMatching(/first\n.*second\n.*third\n.*fourth/s),
+  });
 });
 
-test.each(['unread', 'closed'])('standard output that is %s stops nothing while Postgres floods its log', async (how) => {
-  await runAndWrite();
-  if (how === 'unread') agent.child.stdout.pause();
-  else agent.child.stdout.destroy();
-  await agent.sql(`DO $$ BEGIN FOR i IN 1..10000 LOOP RAISE LOG '%', repeat('x', 1000); END LOOP; END $$`);
-  expect(await agent.status()).toMatchObject({ status: 'running' });
-  agent.child.kill('SIGTERM');
-  expect(await once(agent.child, 'exit')).toEqual([0, null]);
-  agent.child.stdout.destroy();
-});
+test.each(['unread', 'closed'])(
+  'standard output that is %s stops nothing while Postgres floods its log',
+  async (how) => {
+    await runAndWrite();
+    if (how === 'unread') agent.child.stdout.pause();
+    else agent.child.stdout.destroy();
+    await agent.sql(`DO $$ BEGIN FOR i IN 1..10000 LOOP RAISE LOG '%', repeat('x', 1000); END LOOP; END $$`);
+    expect(await agent.status()).toMatchObject({ status: 'running' });
+    agent.child.kill('SIGTERM');
+    expect(await once(agent.child, 'exit')).toEqual([0, null]);
+    agent.child.stdout.destroy();
+  },
+);
