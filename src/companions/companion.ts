@@ -65,6 +65,8 @@ export interface Companion {
   needs?(assignment: Assignment): Partial<CompanionNeeds>;
   /** Before the data directory is filled. A failure fails the start. */
   prepareMachine?(assignment: Assignment, signal: AbortSignal): void | Promise<void>;
+  /** Postgres has stopped for a restart, and the data directory is about to be emptied. `prepare` follows. */
+  beforeEmptying?(assignment: Assignment): Promise<void>;
   /** Before Postgres reads the configuration of this assignment. A failure fails the start or the reconfiguration. */
   prepare?(assignment: Assignment, signal: AbortSignal): void | Promise<void>;
   /** A command to start Postgres through. */

@@ -67,6 +67,10 @@ export class Companions implements Neighbours {
     for (const companion of this.#all()) await companion.prepareMachine?.(assignment, signal);
   }
 
+  async beforeEmptying(assignment: Assignment): Promise<void> {
+    for (const companion of this.#all()) await companion.beforeEmptying?.(assignment);
+  }
+
   async prepare(assignment: Assignment, signal: AbortSignal): Promise<void> {
     this.#hasPrepared = true;
     for (const companion of this.#all()) await companion.prepare?.(assignment, signal);

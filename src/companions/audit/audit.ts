@@ -13,6 +13,7 @@ import {
   type CompanionHost,
   type CompanionNeeds,
 } from '../companion.ts';
+import { reportFailure } from '../failures.ts';
 import type { Collector } from '../syslog/connection.ts';
 import type { AuditLabels } from './audit-directory.ts';
 import { AUDIT_DIRECTORY, AuditExport, rescueUnsentRecords } from './audit-export.ts';
@@ -69,6 +70,12 @@ export class Audit implements Companion {
 
   prepareMachine({ spec }: Assignment): void {
     if (spec.storage.kind === 'neon') rescueUnsentRecords(this.#host.dataDir, labelsOf(spec));
+  }
+
+  async beforeEmptying({ spec }: Assignment): Promise<void> {
+    await this.#export?.stop().catch((error: unknown) => reportFailure('audit', error));
+    this.#export = undefined;
+    rescueUnsentRecords(this.#host.dataDir, labelsOf(spec));
   }
 
   /** The export goes on after the level is lowered: files that were written are still to be sent. */

@@ -38,7 +38,7 @@ export class FileCache implements Companion {
     const seconds = spec.offloadLfcIntervalSeconds;
     if (seconds === this.#schedule?.seconds) return;
     this.#schedule?.end();
-    const job = (): Promise<void> => Promise.resolve(this.#offloadIfSafe());
+    const job = (): Promise<void> => this.#offloadIfSafe();
     this.#schedule = seconds ? { seconds, end: this.#host.scheduler.every('offload', seconds, job) } : undefined;
   }
 
@@ -58,7 +58,6 @@ export class FileCache implements Companion {
   /** Returns at once: false if one is running already. */
   offload(spec: Spec): boolean {
     if (this.offloadState.status === 'offloading') return false;
-    this.offloadState = { status: 'offloading' };
     void this.#runOffload(spec, this.#stopped.signal);
     return true;
   }
@@ -75,9 +74,9 @@ export class FileCache implements Companion {
     this.cancelPrewarm();
   }
 
-  #offloadIfSafe(): void {
-    if (!this.#spec || !adminIfRunning(this.#host)) return;
-    if (SAFE_TO_OFFLOAD.includes(this.prewarmState.status)) this.offload(this.#spec);
+  async #offloadIfSafe(): Promise<void> {
+    if (!this.#spec || !adminIfRunning(this.#host) || this.offloadState.status === 'offloading') return;
+    if (SAFE_TO_OFFLOAD.includes(this.prewarmState.status)) await this.#runOffload(this.#spec, this.#stopped.signal);
   }
 
   async #runPrewarm(spec: Spec, fromEndpoint: string | undefined, signal: AbortSignal): Promise<void> {
@@ -91,6 +90,7 @@ export class FileCache implements Companion {
   }
 
   async #runOffload(spec: Spec, signal: AbortSignal): Promise<void> {
+    this.offloadState = { status: 'offloading' };
     count('compute_ctl_lfc_offloads_total', {});
     try {
       this.offloadState = await offload(this.#host.admin(), new StateStore(spec), signal);

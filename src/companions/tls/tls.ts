@@ -68,7 +68,7 @@ export class Tls implements Companion {
     const watcher = watch(directories, { depth: 0, ignored });
     watcher.on('ready', checkSoon).on('all', checkSoon).on('raw', checkSoon);
     watcher.on('error', (error) => reportFailure('tls', error));
-    const unschedule = this.#host.scheduler.every('tls', RECHECK_SECONDS, () => Promise.resolve(checkSoon()));
+    const unschedule = this.#host.scheduler.every('tls', RECHECK_SECONDS, () => Promise.resolve().then(checkSoon));
 
     this.#stopWatching = async () => {
       unschedule();

@@ -48,7 +48,7 @@ export class Conversation {
   }
 
   #enqueue(text: string): void {
-    if (++this.#waiting > MOST_WAITING_MESSAGES) return this.end();
+    if (++this.#waiting > MOST_WAITING_MESSAGES) this.end();
     this.#turn = this.#turn.then(async () => {
       this.#waiting--;
       if (this.#socket.readyState !== this.#socket.OPEN) return;
@@ -59,7 +59,10 @@ export class Conversation {
   async #greet(text: string): Promise<void> {
     const greeting = answerGreeting(text);
     this.#send(greeting);
-    if ('error' in greeting) return this.#socket.close();
+    if ('error' in greeting) {
+      this.#socket.close();
+      return;
+    }
     this.#isGreeted = true;
     clearTimeout(this.#timer);
     if (this.#cgroup !== undefined) {
@@ -71,7 +74,10 @@ export class Conversation {
 
   async #receive(text: string): Promise<void> {
     const read = readMessage(text);
-    if ('refusal' in read) return this.#send(read.refusal);
+    if ('refusal' in read) {
+      this.#send(read.refusal);
+      return;
+    }
     try {
       const answer = await this.#answer(read.message);
       if (answer) this.#send(answer);

@@ -1,6 +1,8 @@
 import * as v from 'valibot';
 import { type Route, route } from '../route.ts';
 import { catalogRoutes } from './catalog.ts';
+import { companionRoutes } from './companions.ts';
+import { metricsRoutes } from './metrics.ts';
 import { operationRoutes } from './operations.ts';
 import { statusRoutes } from './status.ts';
 
@@ -9,6 +11,8 @@ export const ROUTES: Route[] = [
   ...statusRoutes,
   ...operationRoutes,
   ...catalogRoutes,
+  ...companionRoutes,
+  ...metricsRoutes,
   route({
     method: 'GET',
     path: '/openapi.json',
