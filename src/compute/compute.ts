@@ -93,7 +93,10 @@ export class Compute extends EventEmitter<ComputeEvents> {
     this.#lifecycle = new Lifecycle(
       this.#state,
       (operationsEnded, wantsLsn) =>
-        tearDown({ site, companions, scheduler, server: () => this.#server, operationsEnded }, { wantsLsn }),
+        tearDown(
+          { site, companions, scheduler, server: () => this.#server, operationsEnded },
+          { wantsLsn, isTermination: this.state.startsWith('termination_pending') },
+        ),
       (ending) => this.emit('ending', ending),
     );
   }

@@ -28,12 +28,14 @@ async function relaunch(server: Server, signal: AbortSignal): Promise<void> {
   const { storage, companions, assignment, spec } = server;
   await server.stop();
   if (storage.restartsFromScratch) {
+    await companions.beforeEmptying(assignment);
     await storage.prepare(spec, signal);
     await companions.prepare(assignment, signal);
   }
   await server.launch(server.writeConfiguration(), signal);
   await storage.settle?.(server, spec, signal);
   if (storage.restartsFromScratch) storage.afterStart?.();
+  companions.apply(assignment, signal);
 }
 
 /** First undo only what needed the restart, which keeps a storage move made since. Then undo everything. */

@@ -21,7 +21,10 @@ export interface Remains {
 }
 
 /** Stops everything that the compute started, whatever fails on the way. Gives the final LSN if it is asked for. */
-export async function tearDown(remains: Remains, { wantsLsn }: { wantsLsn: boolean }): Promise<Lsn | undefined> {
+export async function tearDown(
+  remains: Remains,
+  { wantsLsn, isTermination }: { wantsLsn: boolean; isTermination: boolean },
+): Promise<Lsn | undefined> {
   const { site, companions, scheduler, operationsEnded } = remains;
   scheduler.stop();
   await attempt('stop Postgres', async () => {
@@ -31,7 +34,7 @@ export async function tearDown(remains: Remains, { wantsLsn }: { wantsLsn: boole
   const lsn = wantsLsn && server ? await attempt('learn the final LSN', () => finalLsn(server)) : undefined;
   await attempt('clean up', () =>
     withDeadline('the clean-up', CLEAN_UP_TIMEOUT_MS, undefined, async () => {
-      await Promise.all([server?.storage.close?.(), companions.stop()]);
+      await Promise.all([server?.storage.close?.(), companions.stop(isTermination ? 'terminated' : 'failed')]);
       site.moveOut();
     }),
   );
