@@ -17,8 +17,6 @@ const markSchema = v.variant('state', [
     admin: v.string(),
     /** Tells this copy from the one that it was cloned from. */
     id: v.string(),
-    /** The LSN that a Static compute last paused at. */
-    pausedAt: v.optional(v.string()),
   }),
 ]);
 

@@ -14,6 +14,11 @@ export class TransferProgress {
     this.#transfer = { bytes: 0, total: totalBytes, beganAt: this.#loggedAt };
   }
 
+  /** Another file follows. */
+  expectMore(bytes: number | undefined): void {
+    if (this.#transfer) this.#transfer.total = bytes === undefined ? undefined : this.#transfer.bytes + bytes;
+  }
+
   advance(bytes: number): void {
     if (!this.#transfer) return;
     this.#transfer.bytes += bytes;

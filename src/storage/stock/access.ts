@@ -39,3 +39,8 @@ export function accessFiles(needs: AccessNeeds): Record<string, string> {
     'pg_ident.conf': [HEADER, ...identities, ''].join('\n'),
   };
 }
+
+/** The value of `unix_socket_directories`. */
+export function formatDirectories(directories: string[]): string {
+  return directories.map((path) => (/[\s,"]/.test(path) ? `"${path.replaceAll('"', '""')}"` : path)).join(',');
+}

@@ -7,7 +7,7 @@ import { runProgram } from '../../system/programs.ts';
 import { log } from '../../telemetry/log.ts';
 import { emptyDirectory } from '../directory.ts';
 import type { KeptMark } from '../mark.ts';
-import { StockStorage } from './stock-storage.ts';
+import { STANDBY_SIGNAL, StockStorage } from './stock-storage.ts';
 
 const INITDB_TIMEOUT_MS = 600_000;
 /** initdb wants an empty directory, and the mark must be there before it begins. */
@@ -18,11 +18,9 @@ const PASSWORD_FILE = `password${TEMPORARY_SUFFIX}`;
 export class LocalStorage extends StockStorage {
   protected checkKeptData(_spec: Spec, kept: KeptMark): void {
     const { dataDir } = this.context;
-    if (kept.role !== 'primary' && dataDir.has('standby.signal')) {
-      throw new Error(
-        `${dataDir.path} holds a standby of ${kept.origin} storage; start it with that storage, and promote it first`,
-      );
-    }
+    if (kept.role === 'primary' || !dataDir.has(STANDBY_SIGNAL)) return;
+    const advice = kept.role === 'promoted' ? 'as a Primary, to finish its promotion' : 'and promote it first';
+    throw new Error(`${dataDir.path} holds a standby of ${kept.origin} storage; start it with that storage, ${advice}`);
   }
 
   async prepare(_spec: Spec, signal: AbortSignal): Promise<void> {

@@ -7,13 +7,17 @@ import { log } from '../../telemetry/log.ts';
 import { discardUnfinished, findKeptData } from '../directory.ts';
 import { type KeptMark, writeMark } from '../mark.ts';
 import type { Storage, StorageConfiguration, StorageContext, StorageLaunch } from '../storage.ts';
-import { accessFiles } from './access.ts';
+import { accessFiles, formatDirectories } from './access.ts';
+
+export const STANDBY_SIGNAL = 'standby.signal';
 
 /** What local, cloned and restored data have in common: it is kept, and the agent reaches it over a private socket. */
 export abstract class StockStorage implements Storage {
   protected readonly context: StorageContext;
   /** Set once the directory holds data that is never deleted. */
   protected kept: KeptMark | undefined;
+  /** The admin until there is a mark to name one. */
+  protected adminOfNewData = DEFAULT_ADMIN;
   /** Sockets stay open until Postgres restarts, whatever a later spec says. */
   #launchedWithSharedSockets = false;
 
@@ -28,6 +32,10 @@ export abstract class StockStorage implements Storage {
       throw new Error(
         `${this.context.dataDir.path} is marked as kept but holds no cluster; restore it, or empty it by hand`,
       );
+    }
+    // Postgres removes the signal when it is promoted, also by someone who went round the agent.
+    if (this.kept.role === 'standby' && !this.context.dataDir.has(STANDBY_SIGNAL)) {
+      this.kept = { ...this.kept, role: 'promoted' };
     }
     this.checkKeptData(spec, this.kept);
   }
@@ -44,7 +52,7 @@ export abstract class StockStorage implements Storage {
   }
 
   protected get adminName(): string {
-    return this.context.options.connstr?.get('user') ?? this.kept?.admin ?? DEFAULT_ADMIN;
+    return this.context.options.connstr?.get('user') ?? this.kept?.admin ?? this.adminOfNewData;
   }
 
   configuration(spec: Spec): StorageConfiguration {
@@ -108,8 +116,4 @@ export abstract class StockStorage implements Storage {
       ...new Set([this.context.socketDirectory, ...inSpec, ...(connstrHost?.startsWith('/') ? [connstrHost] : [])]),
     ];
   }
-}
-
-function formatDirectories(directories: string[]): string {
-  return directories.map((path) => (/[\s,"]/.test(path) ? `"${path.replaceAll('"', '""')}"` : path)).join(',');
 }
