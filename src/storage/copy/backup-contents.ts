@@ -18,6 +18,7 @@ const LEFT_OUT = new Set([
   'postmaster.pid',
   'postmaster.opts',
   'backup_manifest',
+  'log',
 ]);
 
 export function isLeftOut(path: string): boolean {

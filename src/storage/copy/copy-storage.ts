@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { Replication } from '../../api/status.ts';
 import type { LogRecord } from '../../postgres/log-records.ts';
 import type { RecoveryState } from '../../postgres/recovery.ts';
+import { settingsOf } from '../../spec/conf-text.ts';
 import type { Spec } from '../../spec/spec.ts';
 import { messageOf } from '../../system/errors.ts';
 import { retry } from '../../system/time.ts';
@@ -31,8 +32,8 @@ export abstract class CopyStorage extends StockStorage {
   protected abstract download(spec: Spec, signal: AbortSignal): Promise<void>;
 
   override check(spec: Spec): void {
-    passfileFor(spec);
     super.check(spec);
+    passfileFor(spec);
   }
 
   protected checkKeptData(spec: Spec, kept: KeptMark): void {
@@ -82,13 +83,18 @@ export abstract class CopyStorage extends StockStorage {
   override configuration(spec: Spec): StorageConfiguration {
     const { dataDir, options } = this.context;
     const base = super.configuration(spec);
-    // Also true of a Primary whose promotion has begun and not ended.
-    if (!dataDir.has(STANDBY_SIGNAL)) return base;
+    const { limits } = readControlFile(dataDir);
+    // A Primary still has the signal until its promotion ends.
+    if (!dataDir.has(STANDBY_SIGNAL)) {
+      // Postgres cannot start without room for the prepared transactions that it may have inherited.
+      const inherited = settingsOf({ max_prepared_transactions: limits.max_prepared_transactions || undefined });
+      return { ...base, defaults: [...base.defaults, ...inherited] };
+    }
     return {
       ...base,
       overrides: [
         ...base.overrides,
-        ...raisedLimits(spec, readControlFile(dataDir).limits),
+        ...raisedLimits(spec, limits),
         ...recoverySettings(spec, dataDir.file(PASSFILE), options.computeId ?? 'compute_agent'),
       ],
       files: { ...base.files, ...passfileFor(spec) },

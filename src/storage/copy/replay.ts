@@ -89,7 +89,11 @@ export async function pauseAt(
   }, signal);
 
   // Postgres pauses by itself only on seeing the next record, which an idle source has yet to write.
-  await standby.server.admin.observe(signal, (session) => session.query('SELECT pg_wal_replay_pause()'));
+  const { admin } = standby.server;
+  await admin.observe(signal, (session) => session.query('SELECT pg_wal_replay_pause()'));
+  await withDeadline('pausing replay', standby.patienceMs, signal, (limit) =>
+    until(() => holds(admin, "pg_get_wal_replay_pause_state() = 'paused'", limit), limit),
+  );
   // The receiver would fill the disk with WAL that is never replayed. A paused server does not start another.
   const { receiverPid } = await look(standby, signal);
   if (receiverPid) signalProcess(receiverPid, 'SIGTERM');
@@ -97,11 +101,14 @@ export async function pauseAt(
 
 /** For a promotion that a kill interrupted. */
 export async function finishPromotion(admin: Admin, patienceMs: number, signal: AbortSignal): Promise<void> {
-  const ask = (sql: string): Promise<{ yes: boolean }> => admin.observe(signal, (session) => session.one(sql));
-  await ask('SELECT pg_promote(wait => false) AS yes');
+  await admin.observe(signal, (session) => session.query('SELECT pg_promote(wait => false)'));
   await withDeadline('finishing the promotion', patienceMs, signal, (limit) =>
-    until(async () => (await ask('SELECT NOT pg_is_in_recovery() AS yes')).yes, limit),
+    until(() => holds(admin, 'NOT pg_is_in_recovery()', limit), limit),
   );
+}
+
+async function holds(admin: Admin, condition: string, signal: AbortSignal): Promise<boolean> {
+  return (await admin.observe(signal, (session) => session.one<{ yes: boolean }>(`SELECT ${condition} AS yes`))).yes;
 }
 
 async function look(standby: Standby, signal: AbortSignal): Promise<Replay> {
