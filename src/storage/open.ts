@@ -4,9 +4,16 @@ import type { Storage, StorageContext } from './storage.ts';
 
 /** Loads only the kind that the spec names. */
 export async function openStorage({ kind }: StorageSpec, context: StorageContext): Promise<Storage> {
-  if (kind === 'local') return new (await import('./stock/local.ts')).LocalStorage(context);
-  if (kind === 'neon') return new (await import('./neon/neon-storage.ts')).NeonStorage(context);
-  throw new Error(`${kind} storage is not available`);
+  switch (kind) {
+    case 'local':
+      return new (await import('./stock/local.ts')).LocalStorage(context);
+    case 'neon':
+      return new (await import('./neon/neon-storage.ts')).NeonStorage(context);
+    case 'postgres':
+      return new (await import('./copy/postgres-storage.ts')).PostgresStorage(context);
+    case 'archive':
+      return new (await import('./copy/archive-storage.ts')).ArchiveStorage(context);
+  }
 }
 
 export async function loadLikelyStorage(installation: Installation): Promise<void> {
