@@ -114,9 +114,11 @@ describe('a Static compute on a running Postgres', () => {
     const agent = await startAgent({ spec: staticAt(ahead), waitFor: null });
     await expect.poll(() => agent.output).toContain('received the base backup');
     const before = await addNote(source.agent);
-    while (await valueOf(source.agent, `pg_current_wal_flush_lsn() <= '${ahead}'`)) {
-      await source.agent.sql(`SELECT pg_logical_emit_message(true, 'filler', ''), pg_switch_wal()`);
-    }
+    await source.agent.sql(`DO $$ BEGIN
+      WHILE pg_current_wal_flush_lsn() <= '${ahead}' LOOP
+        PERFORM pg_logical_emit_message(false, 'filler', ''), pg_switch_wal();
+      END LOOP;
+    END $$`);
     const after = await addNote(source.agent);
     const later = await flushedLsn(source.agent);
     await agent.waitForState('running');
