@@ -34,7 +34,7 @@ describe.each(['libpq', 'grpc'] as const)('over %s', (protocol) => {
       keeper.follow(spec?.storage as NeonStorageSpec);
       return keeper.firstOutcome;
     };
-    const reaches = (state: string) => waitUntil(`a lease that is ${state}`, () => keeper.status().state === state);
+    const reaches = (state: string) => waitUntil(`the lease is ${state}`, () => keeper.status().state === state);
     return { first, second, keeper, follow, reaches };
   }
 
@@ -96,9 +96,9 @@ describe.each(['libpq', 'grpc'] as const)('over %s', (protocol) => {
     const { first, second, follow, reaches } = await setUp();
     second.leaseFaults.always = 'stall';
     void follow();
-    await waitUntil('the request to arrive', () => second.leases.length === 1);
+    await waitUntil('the request arrives', () => second.leases.length === 1);
     void follow([[first], [await neon.addPageserver()]]);
     await reaches('held');
-    await waitUntil('the stalled connection to close', () => second.wire.openConnections === 0);
+    await waitUntil('the stalled connection closes', () => second.wire.openConnections === 0);
   });
 });

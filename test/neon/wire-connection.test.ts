@@ -37,7 +37,7 @@ test('reads no faster than its consumer, and then gets every byte', async () => 
 
   let before = -1;
   let quietChecks = 0;
-  await waitUntil('the server to be held up', () => {
+  await waitUntil('the server is held up', () => {
     quietChecks = written === before ? quietChecks + 1 : 0;
     before = written;
     return source?.writableNeedDrain && quietChecks >= 5;
@@ -60,7 +60,7 @@ test.each<[string, (socket: Socket) => void, RegExp]>([
   const answer = (await open('', { idleTimeoutMs: name === 'silence' ? 200 : 0 })).query('anything');
   await expect(answer).rejects.toThrow(reason);
   await expect(answer).rejects.toThrow(peer);
-  await waitUntil('the connection to close', () => server.openConnections === 0);
+  await waitUntil('the connection closes', () => server.openConnections === 0);
 });
 
 test("a server's last words outrank the end of the connection", async () => {
@@ -72,14 +72,14 @@ test('an abort fails the query in progress with its reason, and closes the conne
   const stopper = new AbortController();
   const { open, server } = await serve(() => stopper.abort(new Error('enough')));
   await expect((await open('', { signal: stopper.signal })).query('anything')).rejects.toThrow('enough');
-  await waitUntil('the connection to close', () => server.openConnections === 0);
+  await waitUntil('the connection closes', () => server.openConnections === 0);
 });
 
 test('leaving a stream early closes the connection', async () => {
   const { open, server } = await serve(({ socket }) => socket.write(backend.copyOut()));
   const connection = await open();
   for await (const message of connection.stream('copy')) if (message.kind === 'copyOut') break;
-  await waitUntil('the connection to close', () => server.openConnections === 0);
+  await waitUntil('the connection closes', () => server.openConnections === 0);
   await expect(connection.query('more')).rejects.toThrow(/closed/);
 });
 

@@ -1,19 +1,14 @@
 import { execFile, execFileSync } from 'node:child_process';
 import * as fs from 'node:fs';
-import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import { gunzipSync } from 'node:zlib';
 import { postgresEnvironment } from '../../../src/postgres/environment.ts';
-import type { Installation } from '../../../src/postgres/installation.ts';
 import { formatLsn } from '../../../src/spec/lsn.ts';
 import { shortDigest } from '../../../src/system/digest.ts';
-import type { OsUser } from '../../../src/system/os-user.ts';
 import { runProgram } from '../../../src/system/programs.ts';
-import { EXTENSION_FILES } from './extension.ts';
+import { postgresUser, testPostgres, testRoot } from '../machine.ts';
 
-/** Raise it when the making of a backup changes, so that cached ones are not used. */
-const RECIPE_VERSION = 1;
 const CHECKPOINT_OFFSET_IN_PG_CONTROL = 32;
 const TIMEOUT_MS = 300_000;
 export const STRAY_FILE = 'from-a-failed-attempt';
@@ -27,19 +22,15 @@ export interface Backup {
 }
 
 export interface BackupRecipe {
-  stock: Installation;
   /** The dressed build's `postgres`, which knows the `neon` extension. */
   pgbin: string;
-  user: OsUser | undefined;
   /** One-line statements, run in the database `postgres`. */
   seed: string[];
 }
 
-/** Puts the backup in `directory`. Making one takes seconds, so it is cached between test processes. */
+/** Puts the backup in `directory`. Making one takes seconds, so it is shared by a run's test processes. */
 export async function provideBackup(directory: string, recipe: BackupRecipe): Promise<Backup> {
-  const { stock, seed } = recipe;
-  const identity = [RECIPE_VERSION, stock.postgres, fs.statSync(stock.postgres).size, seed, EXTENSION_FILES];
-  const cached = join(tmpdir(), `neon-backup-${process.getuid?.()}-${shortDigest(JSON.stringify(identity))}`);
+  const cached = join(testRoot, `neon-backup-${shortDigest(JSON.stringify([testPostgres.postgres, recipe.seed]))}`);
   if (!fs.existsSync(cached)) await makeBackup(cached, recipe);
   const path = join(directory, 'backup.tar.gz');
   fs.copyFileSync(join(cached, 'backup.tar.gz'), path);
@@ -47,7 +38,8 @@ export async function provideBackup(directory: string, recipe: BackupRecipe): Pr
   return { path, bytes: fs.readFileSync(path), lsn: fs.readFileSync(join(cached, 'lsn'), 'utf8') };
 }
 
-async function makeBackup(destination: string, { pgbin, user, seed }: BackupRecipe): Promise<void> {
+async function makeBackup(destination: string, { pgbin, seed }: BackupRecipe): Promise<void> {
+  const user = postgresUser;
   const stage = fs.mkdtempSync(`${destination}.`);
   const data = join(stage, 'data');
   const run = async (program: string, ...args: string[]) => {

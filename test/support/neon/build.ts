@@ -90,7 +90,7 @@ export class DressedBuild {
 }
 
 /** Postgres's user must get in, whatever the umask. */
-export function makeOpenDirectory(path: string): void {
+function makeOpenDirectory(path: string): void {
   if (fs.existsSync(path)) return;
   makeOpenDirectory(dirname(path));
   fs.mkdirSync(path);

@@ -1,9 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { chmodSync, mkdtempSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
-import { postgresUser, testPostgres } from '../machine.ts';
+import { scratchDirectory, testPostgres } from '../machine.ts';
 import { type Backup, provideBackup } from './backup.ts';
 import { DressedBuild } from './build.ts';
 import { Pageserver } from './pageserver.ts';
@@ -56,10 +53,9 @@ export interface NeonCluster {
  */
 export async function startNeonCluster(options: NeonClusterOptions = {}): Promise<NeonCluster> {
   const { shards: shardCount = 0, token, protocol = 'libpq', seed = USUAL_SEED } = options;
-  const root = mkdtempSync(join(tmpdir(), 'neon-'));
-  chmodSync(root, 0o755);
+  const root = scratchDirectory();
   const build = await DressedBuild.create(root, testPostgres);
-  const backup = await provideBackup(root, { stock: testPostgres, pgbin: build.pgbin, user: postgresUser, seed });
+  const backup = await provideBackup(root, { pgbin: build.pgbin, seed });
   build.setSyncLsn(backup.lsn);
 
   const safekeepers = Array.from({ length: options.safekeepers ?? 3 }, () => new Safekeeper(backup.lsn, token));
