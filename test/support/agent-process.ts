@@ -19,6 +19,8 @@ export interface AgentWish {
   env?: Record<string, string | undefined>;
   pgbin?: string;
   dataDir?: string;
+  /** False leaves out --internal-http-port, as a user would. */
+  internalApi?: boolean;
   /** The state to wait for: by default `running`, or `empty` without a spec. Null does not wait. */
   waitFor?: string | null;
 }
@@ -98,7 +100,8 @@ export class Agent {
     const args = [
       ...(wish.spec === undefined ? [] : ['--config', this.configFile]),
       ...['--pgdata', this.dataDir, '--pgbin', wish.pgbin ?? testPostgres.postgres],
-      ...['--external-http-port', `${this.httpPort}`, '--internal-http-port', `${this.internalPort}`],
+      ...['--external-http-port', `${this.httpPort}`],
+      ...(wish.internalApi === false ? [] : ['--internal-http-port', `${this.internalPort}`]),
       ...['--token-file', this.tokenFile, '--listen', '127.0.0.1', ...(wish.args ?? [])],
     ];
     const child = (this.child = spawn(testNode, [PROGRAM, ...args], { env: { ...this.env, ...wish.env } }));

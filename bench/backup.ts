@@ -1,0 +1,44 @@
+import { rmSync } from 'node:fs';
+import { testPostgres } from '../test/support/machine.ts';
+import { localSpec } from '../test/support/specs.ts';
+import { alternate, printFigure, printLeftOut, printRatio, timed } from './compare.ts';
+import { asPostgres, configure, postgresDirectory, run, withAgent, worstStatusDelay } from './programs.ts';
+import { VERIFIER } from './specs.ts';
+
+const WORK = '1 GB base backup, synced';
+const ONE_GIGABYTE = `CREATE TABLE public.bulk AS SELECT n, repeat(md5(n::text), 30) FROM generate_series(1, 1000000) n`;
+
+export async function backup() {
+  const pgBasebackup = testPostgres.program('pg_basebackup');
+  if (!pgBasebackup) return printLeftOut(WORK, 'pg_basebackup');
+  const roles = [{ name: 'copier', encrypted_password: VERIFIER, options: [{ name: 'REPLICATION' }] }];
+
+  await withAgent({ spec: localSpec({ roles, settings: { autovacuum: 'off' } }) }, async (source) => {
+    await source.sql(ONE_GIGABYTE);
+    await source.sql('CHECKPOINT');
+    const connstring = `postgresql://copier:password@127.0.0.1:${source.pgPort}/postgres`;
+    const clearAway = async (dataDir) => {
+      rmSync(dataDir, { recursive: true });
+      await run('sync', []);
+    };
+    const delays = [];
+    const ours = () =>
+      withAgent({ spec: null }, async (replica) => {
+        const body = replica.configText({ mode: 'Replica', storage: { kind: 'postgres', connstring } });
+        delays.push(await worstStatusDelay(replica, configure(replica, body)));
+        const { body: metrics } = await replica.request('GET', '/metrics.json');
+        await replica.stop();
+        await clearAway(replica.dataDir);
+        return metrics.basebackup_ms;
+      });
+    const theirs = async () => {
+      const dataDir = postgresDirectory();
+      const ms = await timed(() => run(pgBasebackup, ['-c', 'fast', '-D', dataDir, '-d', connstring], asPostgres));
+      await clearAway(dataDir);
+      return ms;
+    };
+    const samples = await alternate(5, { ours, theirs });
+    printRatio(WORK, samples.ours, samples.theirs, 'ms', { atMost: 1.3 });
+    printFigure('Worst `/status` delay during those backups', Math.max(...delays), 'ms', { under: 100 });
+  });
+}
