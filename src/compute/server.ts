@@ -129,14 +129,14 @@ export class Server implements RunningServer {
   }
 
   /** Resolves once Postgres accepts connections. After a failure no Postgres is left running. */
-  async launch(configuration: Configuration, signal: AbortSignal): Promise<void> {
+  async launch(configuration: Configuration, signal: AbortSignal, extraArgs: string[] = []): Promise<void> {
     try {
-      await this.#launchOnce(configuration, signal);
+      await this.#launchOnce(configuration, signal, extraArgs);
     } catch (error) {
       await this.stop();
       signal.throwIfAborted();
       if (!(error instanceof Error) || !this.storage.recoverFromFailedStart?.(this.spec, error)) throw error;
-      await this.launch(this.writeConfiguration(), signal);
+      await this.launch(this.writeConfiguration(), signal, extraArgs);
     }
   }
 
@@ -164,14 +164,14 @@ export class Server implements RunningServer {
     if (this.#postmaster === postmaster) this.#postmaster = undefined;
   }
 
-  async #launchOnce({ settings }: Configuration, signal: AbortSignal): Promise<void> {
+  async #launchOnce({ settings }: Configuration, signal: AbortSignal, extraArgs: string[]): Promise<void> {
     signal.throwIfAborted();
     const { installation, dataDir } = this.site;
     const launch = this.storage.launch(this.spec);
     const postmaster = (this.#postmaster = new Postmaster({
       installation,
       dataDir,
-      args: launch.args,
+      args: [...launch.args, ...extraArgs],
       environment: launch.environment,
       wrapper: this.companions.wrapper(),
       onLog: (record) => {

@@ -20,6 +20,7 @@ export async function start(server: Server, context: StartContext, signal: Abort
   const { site, storage, companions, assignment, spec } = server;
   const { options, metrics, monitor } = context;
   const phase = metrics.phase.bind(metrics);
+  const holdArgs = spec.managesCatalog && spec.dropSubscriptionsBeforeStart ? storage.argsToHoldSubscribers : undefined;
 
   signal.throwIfAborted();
   await phase('prepare_ms', () => storage.check(spec));
@@ -29,9 +30,10 @@ export async function start(server: Server, context: StartContext, signal: Abort
   await storage.prepare(spec, signal);
   await phase('companions_ms', () => companions.prepare(assignment, signal));
   const configuration = await phase('write_config_ms', () => server.writeConfiguration());
-  await phase('start_postgres_ms', () => server.launch(configuration, signal));
+  await phase('start_postgres_ms', () => server.launch(configuration, signal, holdArgs));
   await phase('recovery_ms', () => storage.settle?.(server, spec, signal));
   await phase('config_ms', () => Promise.all([monitor.begin(server, signal), applyCatalog(server, signal)]));
+  if (holdArgs) await phase('start_postgres_ms', () => server.restart(signal));
 }
 
 async function applyCatalog(server: Server, signal: AbortSignal): Promise<void> {

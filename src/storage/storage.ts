@@ -74,6 +74,8 @@ export interface Storage {
   configuration(spec: Spec, circumstances: Circumstances): StorageConfiguration;
   /** Asked before each start of Postgres. */
   launch(spec: Spec): StorageLaunch;
+  /** For a Postgres that cannot hold its subscribers by a reload: it starts with these, and then again without. */
+  readonly argsToHoldSubscribers?: string[];
   /** Postgres would not start. Return true to have it configured and started again, or throw a better reason. */
   recoverFromFailedStart?(spec: Spec, error: Error): boolean;
   /** Postgres accepts connections. The compute is `running` only once this resolves. */

@@ -13,6 +13,7 @@ export const STANDBY_SIGNAL = 'standby.signal';
 
 /** What local, cloned and restored data have in common: it is kept, and the agent reaches it over a private socket. */
 export abstract class StockStorage implements Storage {
+  readonly argsToHoldSubscribers = ['-c', 'max_logical_replication_workers=0'];
   protected readonly context: StorageContext;
   /** Set once the directory holds data that is never deleted. */
   protected kept: KeptMark | undefined;
