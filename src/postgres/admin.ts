@@ -32,6 +32,9 @@ function pinnedSettings(user: string, majorVersion: number): Record<string, stri
     default_table_access_method: 'heap',
     client_min_messages: 'error',
     DateStyle: 'ISO',
+    extra_float_digits: '1',
+    bytea_output: 'hex',
+    quote_all_identifiers: 'off',
     jit: 'off',
     // The agent's statements carry password verifiers.
     log_statement: 'none',
@@ -50,7 +53,8 @@ export class Admin {
   readonly address: AdminAddress;
   readonly majorVersion: number;
   readonly visits: Visits;
-  readonly #settings: Record<string, string>;
+  /** What every session starts with. */
+  readonly settings: Record<string, string>;
   readonly #workers = new Semaphore(1);
   readonly #observerTurn = new Semaphore(1);
   /** Kept between uses. Sessions in other databases are not: they would be in the way of DROP and TEMPLATE. */
@@ -62,7 +66,7 @@ export class Admin {
     this.address = address;
     this.majorVersion = majorVersion;
     this.visits = visits;
-    this.#settings = { ...pinnedSettings(address.user, majorVersion), ...settings };
+    this.settings = { ...pinnedSettings(address.user, majorVersion), ...settings };
   }
 
   get concurrency(): number {
@@ -139,7 +143,7 @@ export class Admin {
       address: this.address,
       database,
       applicationName: `compute_ctl:${purpose}`,
-      settings: this.#settings,
+      settings: this.settings,
     };
     for (const giveUpAt = performance.now() + FREE_SLOT_WAIT_MS; ; await sleep(50, signal)) {
       if (this.#isClosed) throw new Error('Postgres is stopping');

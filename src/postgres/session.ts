@@ -41,6 +41,13 @@ export function describeSqlError(error: unknown): string {
   return maskSecrets([messageOf(error), detail, hint].filter(Boolean).join('. '));
 }
 
+/** Settings as the connection parameter `options`, or PGOPTIONS, takes them. */
+export function startupOptions(settings: Record<string, string>): string {
+  return Object.entries(settings)
+    .map(([name, value]) => `-c ${name}=${value.replace(/[\s\\]/g, '\\$&')}`)
+    .join(' ');
+}
+
 /** One admin connection. Its `search_path` is empty: names outside `pg_catalog` need their schema. */
 export class Session {
   readonly database: string;
@@ -58,7 +65,6 @@ export class Session {
     signal: AbortSignal,
   ): Promise<Session> {
     const { default: pg } = await import('pg');
-    const options = Object.entries(settings).map(([name, value]) => `-c ${name}=${value.replace(/[\s\\]/g, '\\$&')}`);
     const client = new pg.Client({
       ...address,
       // A function, so that pg does not go looking in PGPASSWORD and ~/.pgpass.
@@ -66,7 +72,7 @@ export class Session {
       database,
       ssl: false,
       application_name: applicationName,
-      options: options.join(' '),
+      options: startupOptions(settings),
     });
     const session = new Session(client, database);
     await session.#unlessCut('connecting to Postgres', CONNECT_TIMEOUT_MS, signal, () => client.connect());

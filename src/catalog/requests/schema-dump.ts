@@ -1,6 +1,7 @@
 import { PassThrough, type Readable } from 'node:stream';
 import { type Admin, LOCK_TIMEOUT_SECONDS } from '../../postgres/admin.ts';
 import { postgresEnvironment } from '../../postgres/environment.ts';
+import { startupOptions } from '../../postgres/session.ts';
 import { explain } from '../../system/errors.ts';
 import { signalProcess } from '../../system/processes.ts';
 import { type Launch, spawnProgram } from '../../system/programs.ts';
@@ -53,15 +54,7 @@ export async function dumpSchema(
 }
 
 /** The name goes in the environment: as an argument, one with `=` or a URL's prefix would be a connection string. */
-function launch({ address }: Admin, program: string, database: string): Launch {
-  // pg_dump resets search_path and the timeouts itself.
-  const settings = {
-    role: address.user,
-    local_preload_libraries: '',
-    exit_on_error: 'off',
-    array_nulls: 'on',
-    'pgaudit.log': 'none',
-  };
+function launch({ address, settings }: Admin, program: string, database: string): Launch {
   const inherited = Object.entries(postgresEnvironment()).filter(([name]) => !name.startsWith('PG'));
   return {
     program,
@@ -76,9 +69,7 @@ function launch({ address }: Admin, program: string, database: string): Launch {
       PGAPPNAME: 'compute_ctl:database_schema',
       PGCLIENTENCODING: 'UTF8',
       PGCONNECT_TIMEOUT: '10',
-      PGOPTIONS: Object.entries(settings)
-        .map(([name, value]) => `-c ${name}=${value.replace(/[\s\\]/g, '\\$&')}`)
-        .join(' '),
+      PGOPTIONS: startupOptions(settings),
     },
   };
 }
