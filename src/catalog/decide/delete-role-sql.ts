@@ -2,8 +2,8 @@ import { block } from '../steps.ts';
 
 // Roles appear here by OID: a name might not exist in the encoding of the database that the block runs in.
 
-/** Each takes a slot in a lock table that has room for a few thousand. */
-const TABLES_PER_TRANSACTION = 500;
+/** Each takes several slots in a lock table that may have room for only a few hundred. */
+const TABLES_PER_TRANSACTION = 50;
 
 const variables = (role: number): string => `
   leaver regrole := ${role}::oid;

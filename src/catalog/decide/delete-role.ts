@@ -11,7 +11,7 @@ import type { RoleDeletion } from './deltas.ts';
 import type { Draft } from './draft.ts';
 
 /** Each takes a slot in Postgres's lock table. */
-const DROPS_PER_TRANSACTION = 500;
+const DROPS_PER_TRANSACTION = 200;
 
 /** Gives each role's objects to the owner of the database that they are in, takes its grants away, and drops it. */
 export function planRoleDeletions(
