@@ -74,7 +74,9 @@ export class AgentClient {
   }
 
   /** What `configure` would do. Changes nothing. */
-  plan(config: ConfigInput, options?: CallOptions): Promise<operations.Plan> {
+  async plan(config: ConfigInput, options?: CallOptions): Promise<operations.Plan> {
+    // Neon's own compute_ctl would ignore dry_run and apply the spec. Its status gives it away.
+    await this.status(options);
     return this.#call('POST', 'configure?dry_run=true', operations.plan, options, config);
   }
 

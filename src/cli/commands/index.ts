@@ -8,6 +8,8 @@ const AGENT_EXIT_CODES = '1 the agent refused or failed, 2 bad input, 3 no agent
 
 /** Only declares: this runs at every start of the agent, so each command's code loads when it is called. */
 export function addSubcommands(program: Command): void {
+  program.hook('preSubcommand', refuseAgentFlags);
+
   command(program, 'validate', 'check a spec without an agent, and name every problem', '0 valid, 2 not valid')
     .argument('<file>', FILE)
     .option('--strict', 'count warnings, such as unknown fields, as problems')
@@ -64,6 +66,13 @@ export function addSubcommands(program: Command): void {
     .action((flags: OutputFlags & { iterations?: number }) =>
       run(flags, async () => (await import('./hash-password.ts')).hashPassword(flags)),
     );
+}
+
+/** Otherwise `-D DIR terminate` would ignore the directory, and might stop another agent. */
+function refuseAgentFlags(program: Command, subcommand: Command): void {
+  const flag = program.options.find((option) => program.getOptionValueSource(option.attributeName()) === 'cli');
+  if (flag)
+    program.error(`error: ${flag.long ?? ''} comes before "${subcommand.name()}"; a command's flags go after it`);
 }
 
 function command(program: Command, name: string, description: string, exitCodes: string): Command {

@@ -34,7 +34,7 @@ export async function report(flags: OutputFlags, work: () => Promise<Outcome>): 
   return exitCode;
 }
 
-function failure(error: unknown): Outcome {
+export function failure(error: unknown): Outcome {
   const isTokenRefused = error instanceof AgentError && (error.status === 401 || error.status === 403);
   const message = messageOf(error) + (isTokenRefused ? '; give a token for this agent with --token-file' : '');
   return { json: { error: message }, text: () => '', errors: [message], exitCode: exitCodeOf(error) };

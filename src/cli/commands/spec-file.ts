@@ -4,8 +4,7 @@ import { formatProblem, refuse, SpecError } from '../../spec/problems.ts';
 import { validateConfigText, type Validation } from '../../spec/validate.ts';
 import { messageOf } from '../../system/errors.ts';
 import { readBody } from '../../system/http-request.ts';
-import { EXIT } from './exit-codes.ts';
-import type { Outcome } from './outcome.ts';
+import { failure, type Outcome } from './outcome.ts';
 
 export interface SpecFile extends Validation {
   bytes: Buffer;
@@ -26,10 +25,10 @@ function readStandardInput(): Promise<Buffer> {
 /** Checks the file before `send` gets it, so that a bad one needs no agent to be told so. */
 export async function withValidSpecFile(file: string, send: (bytes: Buffer) => Promise<Outcome>): Promise<Outcome> {
   const { bytes, errors, warnings } = await readSpecFile(file);
-  const outcome = errors.length > 0 ? refusal(new SpecError(errors)) : await send(bytes);
+  const outcome = errors.length > 0 ? refusal(new SpecError(errors)) : await send(bytes).catch(failure);
   return { ...outcome, warnings: [...new Set([...warnings.map(formatProblem), ...(outcome.warnings ?? [])])] };
 }
 
-function refusal({ message, problems }: SpecError): Outcome {
-  return { json: { error: message }, text: () => '', errors: problems.map(formatProblem), exitCode: EXIT.badInput };
+function refusal(error: SpecError): Outcome {
+  return { ...failure(error), errors: error.problems.map(formatProblem) };
 }

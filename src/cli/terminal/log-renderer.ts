@@ -23,6 +23,8 @@ const LEVELS: Record<number, [name: string, style: Style] | undefined> = {
   50: ['error', 'red'],
   60: ['fatal', 'red'],
 };
+/** The time in Postgres's usual line prefix, and its least telling severity. Its process id stays. */
+const POSTGRES_PREFIX = /^\d{4}-\d\d-\d\d [\d:.]+ \S+ (\[\d+\] )(?:LOG: +)?/gm;
 const ERASE_LINE = '\r\x1b[K';
 const INDENT = ' '.repeat('00:00:00.000 level '.length);
 
@@ -51,15 +53,16 @@ function fitToWidth(label: string, figures: string, columns: number): string {
 
 function renderRecord(record: LogRecord, paint: Paint): string {
   const { level, time, msg = '', source, progress, psql, curl, ...fields } = record;
+  const news = Object.entries(fields).filter(([, value]) => typeof value !== 'string' || !msg.includes(value));
   const [levelName, style] = LEVELS[level] ?? [String(level), 'dim'];
   const clock = `${new Date(time).toTimeString().slice(0, 8)}.${String(time % 1000).padStart(3, '0')}`;
   const parts = [
     paint('dim', clock),
     paint(style, levelName.padEnd(5)),
     source && paint('cyan', `${source}:`),
-    printable(msg).replaceAll('\n', `\n${INDENT}`),
+    printable(source === 'postgres' ? msg.replace(POSTGRES_PREFIX, '$1') : msg).replaceAll('\n', `\n${INDENT}`),
     progress && formatProgress(progress),
-    ...Object.entries(fields).map(([name, value]) => paint('dim', `${name}=`) + formatValue(value)),
+    ...news.map(([name, value]) => paint('dim', `${name}=`) + formatValue(value)),
   ];
   const commands = [psql, curl].flatMap((command) => (command ? `${paint('bold', printable(command))}\n` : []));
   return `${parts.filter(Boolean).join(' ')}\n${commands.length > 0 ? `\n${commands.join('')}\n` : ''}`;

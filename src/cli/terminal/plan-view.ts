@@ -15,7 +15,9 @@ const STYLES: Record<Sign, Style> = { '+': 'green', '~': 'yellow', '-': 'red' };
 /** A dry run as a diff: `+` adds, `~` changes and `-` removes. */
 export function renderPlan(plan: Plan, paint: Paint, { showSql }: { showSql: boolean }): string {
   // Where the settings are listed one by one, the step that writes them says nothing more.
-  const steps = plan.steps.filter(({ action, target }) => plan.settings.length === 0 || action !== 'reload' || target !== 'postgresql.conf');
+  const steps = plan.steps.filter(
+    ({ action, target }) => plan.settings.length === 0 || action !== 'reload' || target !== 'postgresql.conf',
+  );
   const changes = [...plan.settings.map(settingChange), ...steps.map((step) => stepChange(step, showSql))];
   if (changes.length === 0) return 'No changes: the compute already matches the spec.';
 

@@ -1,0 +1,81 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { validateConfigText } from '../../src/spec/validate.ts';
+import { Ajv2020 } from 'ajv/dist/2020.js';
+import { local } from '../spec/documents.ts';
+import { OVERSIZED } from '../spec/oversized.ts';
+import { runCommand, savedFile } from './run-command.ts';
+
+const ROOT = join(import.meta.dirname, '../..');
+
+test('a valid file is summed up', async () => {
+  const file = savedFile(local({ roles: [{ name: 'a' }, { name: 'b' }], databases: [{ name: 'd', owner: 'a' }] }));
+  expect(await runCommand(['validate', file])).toEqual({
+    code: 0,
+    stdout: `${file} is valid: primary on local storage, 2 roles, 1 database, 0 settings.\n`,
+    stderr: '',
+  });
+});
+
+test('every problem is named, with the warning that explains it', async () => {
+  const input = JSON.stringify({ storge: { kind: 'local' }, cluster: { databases: [{ name: 'd' }] } });
+  const { code, stdout, stderr } = await runCommand(['validate', '-'], { input });
+  expect(stderr.split('\n')).toEqual([
+    expect.stringMatching(/^error: storage: the spec names no storage/),
+    'error: cluster.databases[0].owner: is required',
+    'warning: storge: unknown field, ignored (did you mean "storage"?)',
+    '',
+  ]);
+  expect([code, stdout]).toEqual([2, 'The input is not valid: 2 errors, 1 warning.\n']);
+});
+
+test('a warning fails only --strict, and --json has it by path', async () => {
+  const file = savedFile(local({}, { mdoe: 'Replica' }));
+  const warnings = [{ path: 'mdoe', message: 'unknown field, ignored (did you mean "mode"?)' }];
+  const lenient = await runCommand(['validate', '--json', file]);
+  expect([lenient.code, JSON.parse(lenient.stdout)]).toEqual([0, { valid: true, errors: [], warnings }]);
+  const strict = await runCommand(['validate', '--json', '--strict', file]);
+  expect([strict.code, JSON.parse(strict.stdout)]).toEqual([2, { valid: false, errors: [], warnings }]);
+});
+
+test.each([
+  [['validate', '/no/such.json'], 'cannot read the config file /no/such.json'],
+  [['validate', '/dev/zero'], 'over the limit of 16 MiB'],
+  [['validate'], "missing required argument 'file'"],
+  [['-D', '/data', 'terminate'], '--pgdata comes before "terminate"'],
+  [['status', '--timeout', 'soon'], 'Give a whole number'],
+])('%j is bad input', async (args, message) => {
+  expect(await runCommand(args)).toMatchObject({ code: 2, stderr: expect.stringContaining(message) });
+});
+
+describe('under a heap of 256 MB', () => {
+  test.each(OVERSIZED)('%s: refused', async (_, text, refusal) => {
+    const env = { NODE_OPTIONS: '--max-old-space-size=256' };
+    const { code, stdout, stderr } = await runCommand(['validate', '-'], { env, input: text() });
+    expect(stdout + stderr).toContain(refusal);
+    expect(stderr.length).toBeLessThan(20_000);
+    expect(code).toBe(2);
+  });
+
+  test('a spec at the limits is read', async () => {
+    const roles = Array.from({ length: 50_000 }, (_, index) => ({ name: `r${index}` }));
+    const databases = roles.slice(0, 10_000).map(({ name }) => ({ name, owner: name }));
+    const env = { NODE_OPTIONS: '--max-old-space-size=256' };
+    const { stdout } = await runCommand(['validate', '-'], { env, input: JSON.stringify(local({ roles, databases })) });
+    expect(stdout).toContain('is valid: primary on local storage, 50000 roles, 10000 databases');
+  });
+});
+
+describe('spec-examples', () => {
+  const matchesSchema = new Ajv2020({ strictRequired: false }).compile(
+    JSON.parse(readFileSync(join(ROOT, 'spec.schema.json'), 'utf8')),
+  );
+
+  test.each(readdirSync(join(ROOT, 'spec-examples')).filter((name) => name !== 'README.md'))('%s', (name) => {
+    const text = readFileSync(join(ROOT, 'spec-examples', name), 'utf8');
+    expect(validateConfigText(text)).toMatchObject({ errors: [], warnings: [] });
+    expect(JSON.parse(text).$schema).toBe('../spec.schema.json');
+    expect(matchesSchema(JSON.parse(text))).toBe(true);
+  });
+});
