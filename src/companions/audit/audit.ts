@@ -69,6 +69,8 @@ export class Audit implements Companion {
   }
 
   prepareMachine({ spec }: Assignment): void {
+    // Better to fail now than after a long download.
+    if (isExported(spec)) collectorFromEnvironment();
     if (spec.storage.kind === 'neon') rescueUnsentRecords(this.#host.dataDir, labelsOf(spec));
   }
 

@@ -63,7 +63,7 @@ export class FileCache implements Companion {
   }
 
   checkPromotion(): void {
-    if (this.#spec && this.#spec.storage.kind !== 'neon') return;
+    if (this.#spec?.storage.kind !== 'neon') return;
     const { status } = this.prewarmState;
     if (status === 'not_prewarmed') throw new Error('the compute is not prewarmed; POST /lfc/prewarm first');
     if (status === 'prewarming') throw new Error('the compute is prewarming; wait for that, or cancel it');

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { type AdminAddress, Session } from '../../postgres/session.ts';
-import { explain, PermanentError } from '../../system/errors.ts';
+import { explain, messageOf, PermanentError } from '../../system/errors.ts';
 import { rewriteForeignFile } from '../../system/foreign-files.ts';
 import { processInPidFile } from '../../system/pid-files.ts';
 import { describeProcess, signalProcess } from '../../system/processes.ts';
@@ -9,12 +9,10 @@ import { log } from '../../telemetry/log.ts';
 import { rememberSecret } from '../../telemetry/secrets.ts';
 import { type Assignment, type Companion, type CompanionHost, type StopReason, tlsFilesOf } from '../companion.ts';
 import type { CompanionOptions } from '../options.ts';
-import { mergeIntoIni } from './ini.ts';
+import { type Changes, mergeIntoIni, withoutRefused } from './ini.ts';
 
 const CONSOLE_TIMEOUT_MS = 10_000;
 const STOP_PATIENCE_MS = 1000;
-
-type Changes = ReadonlyMap<string, string | undefined>;
 
 /** The connection pooler. The agent configures and stops it; something else starts it. */
 export class Pgbouncer implements Companion {
@@ -34,19 +32,25 @@ export class Pgbouncer implements Companion {
     if (!pgbouncerSettings) return;
     this.#isOursToStop = true;
     const changes = this.#withTls(assignment, pgbouncerSettings);
-    this.#edit(changes);
 
-    const unknown = await this.#atConsole(signal, async (session) => {
-      // With a name that it does not know in its file, pgbouncer would neither reload nor start again.
-      const known = new Set((await session.query<{ key: string }>('SHOW CONFIG')).map(({ key }) => key));
-      const strangers = [...changes.keys()].filter((key) => !known.has(key));
-      this.#edit(new Map(strangers.map((key) => [key, undefined])));
+    let isVetted = false;
+    const reload = async (session: Session): Promise<string[]> => {
+      const refused = await refusedNames(session, changes);
+      isVetted = true;
+      this.#edit(changes, refused);
       await session.query('RELOAD');
-      return strangers;
+      return refused;
+    };
+    const refused = await this.#atConsole(signal, reload).catch((error: unknown) => {
+      // It may be waiting for these very settings in order to start.
+      if (!isVetted && !signal.aborted) this.#edit(changes, []);
+      throw error;
     });
     log.info('reloaded pgbouncer');
-    if (unknown.length > 0) {
-      throw new PermanentError(`pgbouncer_settings: left out ${unknown.join(', ')}, which pgbouncer does not know`);
+    if (refused.length > 0) {
+      throw new PermanentError(
+        `pgbouncer_settings: left out ${refused.join(', ')}: pgbouncer refuses the name or the value`,
+      );
     }
   }
 
@@ -74,14 +78,14 @@ export class Pgbouncer implements Companion {
     return this.#hasSetTls ? new Map([...tls, ...settings]) : settings;
   }
 
-  #edit(changes: Changes): void {
+  #edit(changes: Changes, refused: string[]): void {
     const { ini } = this.#options.pgbouncer;
     if ([...changes.values()].some((value) => value && /[\r\n]/.test(value))) {
       throw new PermanentError(`a value for ${ini} has a line break; rename the TLS files`);
     }
     try {
       const before = readFileSync(ini, 'utf8');
-      const after = mergeIntoIni(before, changes);
+      const after = mergeIntoIni(before, withoutRefused(before, changes, refused));
       if (after !== before) rewriteForeignFile(ini, after);
     } catch (error) {
       throw explain(`cannot update ${ini} (--pgbouncer-ini)`, error);
@@ -109,4 +113,22 @@ export class Pgbouncer implements Companion {
       ? { host: socketDirectory, port, user: 'pgbouncer', password: '' }
       : { host: 'localhost', port, user: 'postgres', password: process.env.PGBOUNCER_PASSWORD ?? '' };
   }
+}
+
+/**
+ * With one bad line in its file, pgbouncer reports a good reload, resets the settings after it to their defaults, and
+ * would not start again. So each is tried with SET first, where SET can take it on its own.
+ */
+async function refusedNames(session: Session, changes: Changes): Promise<string[]> {
+  const rows = await session.query<{ key: string; changeable: string }>('SHOW CONFIG');
+  const known = new Map(rows.map(({ key, changeable }) => [key, changeable === 'yes']));
+  const refused: string[] = [];
+  for (const [key, value] of changes) {
+    if (!known.has(key)) refused.push(key);
+    if (!known.get(key) || !value || key.includes('_tls_')) continue;
+    await session.query(`SET ${key} = '${value.replaceAll("'", "''")}'`).catch((error: unknown) => {
+      if (messageOf(error).includes('SET failed')) refused.push(key);
+    });
+  }
+  return refused;
 }

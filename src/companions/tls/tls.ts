@@ -39,6 +39,10 @@ export class Tls implements Companion {
     return { settings: settingsOf({ ssl: 'on', ssl_cert_file: CERTIFICATE_FILE, ssl_key_file: KEY_FILE }) };
   }
 
+  beforeEmptying(): Promise<void> {
+    return this.stop();
+  }
+
   async prepare(assignment: Assignment, signal: AbortSignal): Promise<void> {
     const files = tlsFilesOf(assignment);
     if (files) this.#install(await this.#waitForPair(files, signal));
