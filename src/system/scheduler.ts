@@ -1,5 +1,5 @@
 import { messageOf } from './errors.ts';
-import { onAbort } from './time.ts';
+import { onAbort, sleep } from './time.ts';
 
 export type Job = (signal: AbortSignal) => Promise<void>;
 
@@ -20,36 +20,28 @@ export class Scheduler {
 
   /** Runs the job at the times that a cron expression names. Returns a function that ends the schedule. */
   cron(name: string, expression: string, job: Job): () => void {
-    return this.#schedule(name, () => expression, job);
+    return this.#schedule(name, (signal) => nextMatch(expression, signal), job);
   }
 
   /** Runs the job `seconds` from now, and again that long after each run. */
   every(name: string, seconds: number, job: Job): () => void {
-    return this.#schedule(name, () => new Date(Date.now() + seconds * 1000), job);
+    // Not a date for cron: it throws if a stall of the machine has put that date in the past.
+    return this.#schedule(name, (signal) => sleep(seconds * 1000, signal), job);
   }
 
   stop(): void {
     this.#stopped.abort(new Error('the agent is stopping'));
   }
 
-  #schedule(name: string, nextTime: () => string | Date, job: Job): () => void {
+  #schedule(name: string, waitUntilDue: (signal: AbortSignal) => Promise<void>, job: Job): () => void {
     const ended = new AbortController();
     const release = onAbort(this.#stopped.signal, () => ended.abort(this.#stopped.signal.reason));
     const report = (error: unknown): void => {
       if (!ended.signal.aborted) this.#reportFailure(name, messageOf(error));
     };
     const run = async (): Promise<void> => {
-      const { CronJob } = await import('cron');
       while (!ended.signal.aborted) {
-        await new Promise<void>((due) => {
-          const finish = (): void => {
-            void timer.stop();
-            forget();
-            due();
-          };
-          const timer = CronJob.from({ cronTime: nextTime(), onTick: () => queueMicrotask(finish), start: true });
-          const forget = onAbort(ended.signal, () => queueMicrotask(finish));
-        });
+        await waitUntilDue(ended.signal);
         ended.signal.throwIfAborted();
         await job(ended.signal).catch(report);
       }
@@ -60,4 +52,18 @@ export class Scheduler {
       ended.abort(new Error(`${name} is no longer scheduled`));
     };
   }
+}
+
+/** Resolves at the next time that the expression names, or when the signal aborts. */
+async function nextMatch(expression: string, signal: AbortSignal): Promise<void> {
+  const { CronJob } = await import('cron');
+  await new Promise<void>((due) => {
+    const finish = (): void => {
+      void timer.stop();
+      forget();
+      due();
+    };
+    const timer = CronJob.from({ cronTime: expression, onTick: () => queueMicrotask(finish), start: true });
+    const forget = onAbort(signal, () => queueMicrotask(finish));
+  });
 }
