@@ -125,3 +125,12 @@ test.each(['libpq', 'grpc'] as const)(
     expect(neon.safekeepers.flatMap(({ requests }) => requests)).toEqual([]);
   },
 );
+
+test('a shard that never answers for its lease does not hold up a Static start', async () => {
+  const neon = await neonForTest({ shards: 2 });
+  neon.pageservers[1]!.leaseFaults.always = 'stall';
+  const agent = await startAgent({ pgbin: neon.pgbin, spec: neon.spec({ mode: { Static: neon.lsn } }) });
+  expect((await agent.status()).lease).toEqual({ state: 'acquiring', valid_until: null });
+  await waitUntil('the other shard has a lease', () => neon.pageservers[0].leases.length > 0);
+  expect(neon.pageservers[0].leases[0]?.sql).toBe(`lease lsn ${neon.tenantId}-0002 ${neon.timelineId} ${neon.lsn}`);
+});

@@ -1,4 +1,5 @@
-import type { Socket } from 'node:net';
+import { once } from 'node:events';
+import { type AddressInfo, createServer, type Socket } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { parseConnstring } from '../../src/spec/connstring.ts';
 import { WireConnection, type WireOptions } from '../../src/storage/wire/connection.ts';
@@ -99,4 +100,30 @@ test('a closed port is named', async () => {
   const { open, server, peer } = await serve(() => undefined);
   await server.stop();
   await expect(open()).rejects.toThrow(`cannot connect to ${peer}: connect ECONNREFUSED`);
+});
+
+test.each<[string, string, (socket: Socket) => void, RegExp]>([
+  ['says nothing', 'connect_timeout=1', () => undefined, /connecting to .* timed out after 1 s/],
+  ['says nothing', 'connect_timeout=1 sslmode=disable', () => undefined, /connecting to .* timed out after 1 s/],
+  ['hangs up', '', (socket) => socket.end(), /closed the connection/],
+  ['adds plain text to its offer of TLS', '', (socket) => socket.write('SZ'), /did not answer the request for TLS/],
+  ['skips authentication', 'sslmode=disable', (socket) => socket.write(backend.ready()), /before authentication/],
+  [
+    'wants Kerberos',
+    'sslmode=disable',
+    (socket) => socket.write(backend.authentication(7)),
+    /method 7; only passwords/,
+  ],
+])('a server that %s (%s) is given up on', async (_, keywords, greet, reason) => {
+  const sockets = new Set<Socket>();
+  const server = createServer((socket) => {
+    sockets.add(socket.on('error', () => undefined).on('close', () => sockets.delete(socket)));
+    socket.once('data', () => greet(socket));
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void server.close());
+  const connstring = parseConnstring(`host=127.0.0.1 port=${(server.address() as AddressInfo).port} ${keywords}`);
+  const options = { signal: new AbortController().signal, idleTimeoutMs: 0 };
+  await expect(WireConnection.open(connstring, options)).rejects.toThrow(reason);
+  await waitUntil('the connection closes', () => sockets.size === 0);
 });

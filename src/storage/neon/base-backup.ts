@@ -13,6 +13,8 @@ import { type DisposableDirectory, TRASH } from './disposable-directory.ts';
 import { loadProtocol } from './pageserver.ts';
 
 const RETRY_POLICY = { retries: 10, firstDelayMs: 500 };
+const FIRST_BATCH_BYTES = 16 << 10;
+const LARGEST_BATCH_BYTES = 512 << 10;
 const SHARED_MEMORY = 'pg_dynshmem';
 /** These are the agent's to decide, whatever a backup holds. */
 const NEVER_UNPACKED = new Set([MARK_FILE, TRASH, SHARED_MEMORY, PID_FILE, 'postgresql.conf', 'standby.signal']);
@@ -80,7 +82,13 @@ async function download(
   try {
     const skip = (path: string): boolean => NEVER_UNPACKED.has(path.split('/', 1)[0] ?? '');
     // Not durable: after a crash the next start takes a new one anyway.
-    await unpackTar(countedChunks(), { into: dataDir.path, owner: dataDir.owner, durable: false, skip, signal });
+    await unpackTar(inBatches(countedChunks()), {
+      into: dataDir.path,
+      owner: dataDir.owner,
+      durable: false,
+      skip,
+      signal,
+    });
   } finally {
     release();
     // If it was the unpacking that failed, the connection is still open.
@@ -88,6 +96,25 @@ async function download(
   }
   if (!dataDir.has('global/pg_control')) throw new Error('the archive holds no cluster: it lacks global/pg_control');
   progress.finish();
+}
+
+/**
+ * A pageserver sends 8 kB at a time, and zlib's thread idles after each piece until the main one, busy writing files,
+ * hands it the next. Batches begin small so that the unpacking starts early.
+ */
+async function* inBatches(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+  const batch: Uint8Array[] = [];
+  let size = 0;
+  let wanted = FIRST_BATCH_BYTES;
+  for await (const chunk of chunks) {
+    if (chunk.length > 0) batch.push(chunk);
+    size += chunk.length;
+    if (size < wanted) continue;
+    yield Buffer.concat(batch.splice(0));
+    size = 0;
+    wanted = Math.min(wanted * 2, LARGEST_BATCH_BYTES);
+  }
+  if (size > 0) yield Buffer.concat(batch);
 }
 
 function adaptToCompute(dataDir: DataDir, mode: Mode['kind']): void {

@@ -1,4 +1,4 @@
-import { mkdirSync, renameSync } from 'node:fs';
+import { chmodSync, mkdirSync, renameSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { DataDir } from '../../postgres/data-dir.ts';
@@ -38,6 +38,7 @@ export class DisposableDirectory {
   async moveToTrash(): Promise<void> {
     const dataDir = this.#dataDir;
     claimForReplacement(dataDir, this.#mark());
+    chmodSync(dataDir.path, 0o700);
     // Otherwise a start that keeps being killed would pile up one copy after another.
     if (this.hasTrash) await this.emptyTrash();
     const names = contentsOf(dataDir);
