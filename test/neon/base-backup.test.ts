@@ -60,6 +60,16 @@ describe.each(['libpq', 'grpc'] as const)('over %s', (protocol) => {
     expect(readdirSync(agent.dataDir)).toEqual(['compute_agent.json']);
   });
 
+  test("gRPC's libraries are loaded only if they are used", async () => {
+    const neon = await neonForTest({ protocol });
+    neon.pageservers[0].backupFaults.always = 'refuse';
+    const env = { NODE_DEBUG: 'module' };
+    const agent = await startAgent({ pgbin: neon.pgbin, spec: neon.spec({ mode: 'Replica' }), env, waitFor: null });
+    await waitUntil('a request arrives', () => neon.pageservers[0].backups.length > 0);
+    await agent.stop();
+    expect(agent.output.includes('@grpc/')).toBe(protocol === 'grpc');
+  });
+
   test('a wrong token is reported and not shown', async () => {
     const neon = await neonForTest({ protocol, token: 'the-right-token' });
     const spec = neon.spec({ mode: 'Replica', storage_auth_token: 'the-wrong-token' });
