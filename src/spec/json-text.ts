@@ -55,13 +55,30 @@ function withoutEscapes(text: string): string {
   return units.toString('utf16le');
 }
 
+const HINTS: [RegExp, string][] = [
+  [/^['‘’“”„]/, 'text goes in straight double quotes'],
+  [/^`/, 'remove the Markdown fence'],
+  [/^#/, 'a comment starts with //'],
+  [/^[\s\p{C}]/u, 'remove the invisible character'],
+  [/^\w/, 'only numbers, true, false and null go without quotes'],
+];
+
+/** Names the usual slips without quoting the text, which may be a secret. */
+function hintAt(text: string, offset: number): string {
+  const [, hint] = HINTS.find(([pattern]) => pattern.test(text.charAt(offset))) ?? [];
+  return hint ? `; ${hint}` : '';
+}
+
 function refuseSyntax(text: string): never {
   if (text.trim() === '') refuse('', 'the document is empty');
   const onError = (code: Parameters<typeof printParseErrorCode>[0], offset: number): never => {
     const reason = printParseErrorCode(code)
       .replace(/\B[A-Z]/g, ' $&')
       .toLowerCase();
-    return refuse('', `${position(text, offset)}: not valid JSON: ${reason}`);
+    return refuse(
+      '',
+      `${position(text, offset)}: not valid JSON: ${reason}${reason === 'invalid symbol' ? hintAt(text, offset) : ''}`,
+    );
   };
   visit(withoutEscapes(text), { onError }, { allowTrailingComma: true });
   return refuse('', 'not valid JSON');

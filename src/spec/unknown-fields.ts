@@ -1,4 +1,4 @@
-import type * as v from 'valibot';
+import * as v from 'valibot';
 import { asConfigDocument } from './parse.ts';
 import { didYouMean, formatPath, MOST_PROBLEMS, type Problem } from './problems.ts';
 import { isRecord } from './schema/building-blocks.ts';
@@ -13,7 +13,6 @@ interface Shape {
   item?: Shape;
   value?: Shape;
   options?: Shape[];
-  literal?: unknown;
 }
 
 /**
@@ -67,5 +66,6 @@ function* walk(shape: Shape, value: unknown, keys: UnknownField['keys']): Genera
 
 function isMeant(option: Shape, value: object): boolean {
   if (!isRecord(value)) return option.type === 'array';
-  return option.type === 'record' || (value.kind !== undefined && option.entries?.kind?.literal === value.kind);
+  const kind = option.entries?.kind as v.GenericSchema | undefined;
+  return kind ? v.is(kind, value.kind) : option.type === 'record';
 }

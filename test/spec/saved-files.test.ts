@@ -36,6 +36,10 @@ describe('a file gives the same result as the clean one', () => {
     expect(specOf(local({}, { mode })).mode).toEqual({ kind: 'primary' });
   });
 
+  test('with the kind of storage in another case', () => {
+    expect(specOf({ storage: { kind: 'Local' } }).storage).toEqual({ kind: 'local' });
+  });
+
   test('with comment marks and commas inside strings', () => {
     const command = 'cp "//a/*" */ ,] \\';
     const text = JSON.stringify(local({ settings: { archive_command: command } }));
@@ -50,7 +54,10 @@ describe('a file is refused, with the cause', () => {
     ['null', 'the document must be an object, not null'],
     ['{\n "a": 1\n "b": 2}', 'line 3, column 2: not valid JSON: comma expected'],
     ['{\r "a": 1\r "b": 2}', 'line 3, column 2: not valid JSON: comma expected'],
-    ["{\r\n 'a': 1}", 'line 2, column 2: not valid JSON: invalid symbol'],
+    ["{\r\n 'a': 1}", 'line 2, column 2: not valid JSON: invalid symbol; text goes in straight double quotes'],
+    ['```json\n{}\n```', 'remove the Markdown fence'],
+    ['{"a": NaN}', 'only numbers, true, false and null go without quotes'],
+    ['{\u00a0"a": 1}', 'line 1, column 2: not valid JSON: invalid symbol; remove the invisible character'],
     ['{"a": [1,,]}', 'line 1, column 10: not valid JSON: value expected'],
     ['{,}', 'line 1, column 2: not valid JSON'],
     ['{} /* open', 'line 1, column 4: not valid JSON: unexpected end of comment'],

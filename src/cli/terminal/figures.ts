@@ -9,7 +9,7 @@ export function formatBytes(bytes: number): string {
 
 export function formatDuration(ms: number): string {
   const seconds = Math.round(ms / 1000);
-  const minutes = Math.floor(seconds / 60);
+  const minutes = Math.round(seconds / 60);
   const hours = Math.floor(minutes / 60);
   if (ms < 1000) return `${Math.round(ms)} ms`;
   if (seconds < 10) return `${Number((ms / 1000).toFixed(1))} s`;

@@ -27,17 +27,22 @@ const archiveUrl = v.pipe(
 
 const slotName = v.pipe(v.string(), v.regex(/^[a-z0-9_]{1,63}$/, 'must be 1 to 63 lower-case letters, digits or "_"'));
 
+/** Read in any case, though the type asks a program for the usual one. */
+function kind<Name extends string>(name: Name): v.GenericSchema<Name> {
+  return keyword({ [name]: name }) as v.GenericSchema<Name>;
+}
+
 export const storage = v.variant(
   'kind',
   [
-    v.object({ kind: v.literal('local') }),
+    v.object({ kind: kind('local') }),
     v.object({
-      kind: v.literal('postgres'),
+      kind: kind('postgres'),
       connstring: sourceConnstring,
       slot: optional(slotName, 'The replication slot that a Replica streams through. Created if missing.'),
     }),
     v.object({
-      kind: v.literal('archive'),
+      kind: kind('archive'),
       url: archiveUrl,
       restore_command: optional(text, "Postgres's restore_command, for WAL beyond the backup's own."),
     }),
