@@ -4,7 +4,6 @@ import { describe, expect, test } from 'vitest';
 import { validateConfigText } from '../../src/spec/validate.ts';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import { local } from '../spec/documents.ts';
-import { OVERSIZED } from '../spec/oversized.ts';
 import { runCommand, savedFile } from './run-command.ts';
 
 const ROOT = join(import.meta.dirname, '../..');
@@ -49,22 +48,11 @@ test.each([
   expect(await runCommand(args)).toMatchObject({ code: 2, stderr: expect.stringContaining(message) });
 });
 
-describe('under a heap of 256 MB', () => {
-  test.each(OVERSIZED)('%s: refused', async (_, text, refusal) => {
-    const env = { NODE_OPTIONS: '--max-old-space-size=256' };
-    const { code, stdout, stderr } = await runCommand(['validate', '-'], { env, input: text() });
-    expect(stdout + stderr).toContain(refusal);
-    expect(stderr.length).toBeLessThan(20_000);
-    expect(code).toBe(2);
-  });
-
-  test('a spec at the limits is read', async () => {
-    const roles = Array.from({ length: 50_000 }, (_, index) => ({ name: `r${index}` }));
-    const databases = roles.slice(0, 10_000).map(({ name }) => ({ name, owner: name }));
-    const env = { NODE_OPTIONS: '--max-old-space-size=256' };
-    const { stdout } = await runCommand(['validate', '-'], { env, input: JSON.stringify(local({ roles, databases })) });
-    expect(stdout).toContain('is valid: primary on local storage, 50000 roles, 10000 databases');
-  });
+test('a hundred of each kind of problem are shown, under a heap of 256 MB', async () => {
+  const unknown = Object.fromEntries(Array.from({ length: 20_000 }, (_, index) => [`field${index}`, 0]));
+  const input = JSON.stringify(local({ roles: Array(20_000).fill({}) }, unknown));
+  const { stdout } = await runCommand(['validate', '-'], { input, env: { NODE_OPTIONS: '--max-old-space-size=256' } });
+  expect(stdout).toBe('The input is not valid: 100 errors (the list stops there), 100 warnings.\n');
 });
 
 describe('spec-examples', () => {

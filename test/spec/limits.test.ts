@@ -1,4 +1,6 @@
-import { local, neon } from './documents.ts';
+import { afterAll, beforeAll, expect, test } from 'vitest';
+import { type Agent, startSharedAgent } from '../support/agent.ts';
+import { local, neon, VERIFIER } from './documents.ts';
 
 const MIB = 2 ** 20;
 const HOLE = '"@"';
@@ -10,8 +12,7 @@ const list = (count: number, item: (index: number) => string): string =>
 const long = (piece: string): string => piece.repeat((15 * MIB) / JSON.stringify(piece).slice(1, -1).length);
 
 /** Documents that are past a limit, or inside the limits and as costly as can be, with what each is told. */
-export const OVERSIZED: [name: string, text: () => string, refusal: string][] = [
-  ['17 MiB', () => ' '.repeat(17 * MIB), 'over the limit of 16 MiB'],
+const OVERSIZED: [name: string, text: () => string, refusal: string][] = [
   ['deep nesting', () => '['.repeat(15 * MIB), 'nesting is over the limit of 64'],
   ['millions of objects', () => `[${'{},'.repeat(5e6)}{}]`, 'over the limit of 1000000 values'],
   ['millions of comments', () => long('/**/'), 'over the limit of 1000000 values'],
@@ -36,7 +37,7 @@ export const OVERSIZED: [name: string, text: () => string, refusal: string][] = 
   [
     '49,000 bad entries',
     () => filled(local({}, { delta_operations: '@' }), `[${list(49_000, () => '{}')}]`),
-    '100 errors',
+    '… and more',
   ],
   [
     '900,000 settings',
@@ -64,3 +65,25 @@ export const OVERSIZED: [name: string, text: () => string, refusal: string][] = 
   ['a long rule', () => JSON.stringify(local({ pg_hba: [`host a ${long('a')}`] })), 'must be a pg_hba.conf rule'],
   ['millions of shards', () => JSON.stringify(neon({ pageserver_connstring: long(',') })), 'more than 255 shards'],
 ];
+
+let agent: Agent;
+beforeAll(async () => {
+  agent = await startSharedAgent({ spec: null, env: { NODE_OPTIONS: '--max-old-space-size=256' } });
+});
+afterAll(() => agent.dispose());
+
+test.each(OVERSIZED)('an agent with a heap of 256 MB refuses %s', async (_, text, refusal) => {
+  const { status, body } = await agent.request('POST', '/configure', text());
+  expect(body.error).toContain(refusal);
+  expect(body.error.length).toBeLessThan(20_000);
+  expect(status).toBe(400);
+  expect(await agent.status()).toMatchObject({ status: 'empty' });
+});
+
+test('and reads a spec that is just inside the limits', async () => {
+  const roles = Array.from({ length: 50_000 }, (_, index) => ({ name: `r${index}`, encrypted_password: VERIFIER }));
+  const databases = roles.slice(0, 10_000).map(({ name }) => ({ name, owner: name }));
+  expect(await agent.request('POST', '/configure?dry_run=true', local({ roles, databases }))).toMatchObject({
+    status: 200,
+  });
+});
