@@ -10,6 +10,7 @@ import { messageOf } from '../system/errors.ts';
 import { flushLog, log, startLogging } from '../telemetry/log.ts';
 import { stopTracing } from '../telemetry/tracing.ts';
 import { type AgentFlags, configPath } from './agent-flags.ts';
+import { logConfigWarnings } from './config-warnings.ts';
 import { awaitEnding, listenForStop } from './ending.ts';
 import { greet } from './greeting.ts';
 import { readSetup, type Setup } from './setup.ts';
@@ -59,6 +60,8 @@ function createAgent(setup: Setup, site: Site, apis: Apis, hasInternalApi: boole
     },
   });
   compute.once('running', () => greet(compute, apis));
+  if (setup.config.spec) compute.once('running', () => void logConfigWarnings(setup.configBytes));
+  else void logConfigWarnings(setup.configBytes);
   const follower = new ConfigFollower(compute, setup.source, ({ jwks }) => apis.tokens.useKeys(jwks));
   const agent = { compute, follower };
   return agent;

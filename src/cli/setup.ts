@@ -11,6 +11,7 @@ import { explain, messageOf } from '../system/errors.ts';
 import { checkCronExpression } from '../system/scheduler.ts';
 import { type AgentFlags, agentOptions, configPath, dataDirectory, externalPort } from './agent-flags.ts';
 import { companionOptions } from './companion-flags.ts';
+import { configWarnings } from './config-warnings.ts';
 
 /** A bad flag or spec. Nothing has been touched. */
 export class UsageError extends Error {}
@@ -32,8 +33,9 @@ export async function readSetup(flags: AgentFlags, signal: AbortSignal): Promise
   const { token, ...fromFlags } = await readFlags(flags).catch((error: unknown) => {
     throw new UsageError(messageOf(error));
   });
+  let configBytes: Buffer | undefined;
   try {
-    const configBytes = path === undefined ? undefined : readConfigBytes(path);
+    configBytes = path === undefined ? undefined : readConfigBytes(path);
     const config = configBytes ? parseConfigText(configBytes) : await fromFlags.source(signal);
     const api = {
       listen: flags.listen,
@@ -47,7 +49,8 @@ export async function readSetup(flags: AgentFlags, signal: AbortSignal): Promise
     return { ...fromFlags, api, config, configBytes };
   } catch (error) {
     if (!(error instanceof SpecError)) throw error;
-    throw new UsageError(`${path ?? "the control plane's config"} is refused:\n${error.message.replace(/^/gm, '  ')}`);
+    const reasons = [error.message, ...(await configWarnings(configBytes))].join('\n');
+    throw new UsageError(`${path ?? "the control plane's config"} is refused:\n${reasons.replace(/^/gm, '  ')}`);
   }
 }
 

@@ -1,8 +1,11 @@
+import { existsSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { Validator } from '@seriousme/openapi-schema-validator';
 import formats from 'ajv-formats';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { type Agent, startSharedAgent } from '../support/agent.ts';
+import { testPostgres } from '../support/machine.ts';
 import { APP, localSpec, withPort } from '../support/specs.ts';
 
 const ajv = formats(new Ajv2020({ strict: false }));
@@ -66,7 +69,8 @@ test('every operation answers as it is described', async () => {
   await call(200, 'post /check_writability');
   await call(201, 'post /extensions', { extension: 'plpgsql', database: 'app', version: '1.0' });
   await call(201, 'post /grants', { database: 'app', schema: 'public', role: 'app', privileges: ['USAGE'] });
-  await call(404, 'get /database_schema?database=none');
+  const hasPgDump = existsSync(join(dirname(testPostgres.postgres), 'pg_dump'));
+  await call(hasPgDump ? 200 : 501, 'get /database_schema?database=app');
   await call(412, 'post /extension_server/anon?is_library=false');
   await call(500, 'get /autoscaling_metrics');
   await call(202, 'delete /lfc/prewarm');

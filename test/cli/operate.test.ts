@@ -13,24 +13,33 @@ describe('an operator at a running agent', () => {
   const specFile = (cluster: object, rest = {}) => savedFile(agent.configText(localSpec(cluster, rest)));
 
   beforeAll(async () => {
-    agent = await startSharedAgent({ spec: localSpec({ ...APP, settings: { work_mem: '4MB', jit: false } }) });
+    agent = await startSharedAgent({
+      spec: localSpec({ ...APP, settings: { work_mem: '4MB', jit: false } }, { Mode: 'Primary' }),
+    });
   });
   afterAll(() => agent.dispose());
 
   test('sees why the compute is awake, and how its start went', async () => {
     const client = await agent.connect(APP_LOGIN);
     await client.query('BEGIN');
-    await waitUntil('the monitor sees it', async () => (await agent.request('GET', '/activity')).body.keeping_awake[0]);
+    await waitUntil('the monitor sees it', async () =>
+      (await agent.request('GET', '/activity')).body.keeping_awake.some(({ who }) => who === 'app'),
+    );
     const { code, stdout } = await run('status');
     const json = JSON.parse((await run('status', '--json')).stdout);
     await client.end();
 
     expect(code).toBe(0);
     expect(stdout).toMatch(/^State +running\nMode +Primary\n/);
-    expect(stdout).toMatch(/^Awake +query of app in app$/m);
+    expect(stdout).toMatch(/^(Awake)? +query of app in app$/m);
     expect(stdout).toMatch(new RegExp(`^ +initdb +${json.start.initdb_ms} ms +█+$`, 'm'));
     expect(stdout).not.toContain('\x1b');
     expect(json).toMatchObject({ status: 'running', activity: { suspendable: false } });
+  });
+
+  test('finds a misspelt field of the config file in the log', async () => {
+    const warning = 'Mode: unknown field, ignored (did you mean "mode"?)';
+    await expect.poll(() => agent.records).toContainEqual(expect.objectContaining({ level: 40, msg: warning }));
   });
 
   test('plans a change, applies it, and restarts for it', async () => {

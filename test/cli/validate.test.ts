@@ -43,6 +43,7 @@ test.each([
   [['validate', '/dev/zero'], 'over the limit of 16 MiB'],
   [['validate'], "missing required argument 'file'"],
   [['-D', '/data', 'terminate'], '--pgdata comes before "terminate"'],
+  [['--config', savedFile({ storge: {} })], 'storge: unknown field, ignored (did you mean "storage"?)'],
   [['status', '--timeout', 'soon'], 'Give a whole number'],
 ])('%j is bad input', async (args, message) => {
   expect(await runCommand(args)).toMatchObject({ code: 2, stderr: expect.stringContaining(message) });
