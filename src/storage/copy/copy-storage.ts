@@ -75,7 +75,10 @@ export abstract class CopyStorage extends StockStorage {
   async #adoptBackup(spec: Spec, signal: AbortSignal): Promise<void> {
     const { dataDir } = this.context;
     this.adminOfNewData = findSuperuser(dataDir, readControlFile(dataDir).pageBytes);
-    if (spec.mode.kind !== 'primary') return dataDir.write(STANDBY_SIGNAL, '', { durable: true });
+    if (spec.mode.kind !== 'primary') {
+      dataDir.write(STANDBY_SIGNAL, '', { durable: true });
+      return;
+    }
     const admin = await finishClone(this.context, spec, this.adminOfNewData, signal);
     this.keep({ state: 'kept', origin: this.origin, role: 'primary', admin, id: randomUUID() });
   }
