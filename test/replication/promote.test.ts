@@ -55,7 +55,9 @@ describe('a promotion', () => {
     const found = await client.query('SELECT count(*)::int FROM orders WHERE id = ANY($1)', [acknowledged]);
     expect(found.rows[0].count).toBe(acknowledged.length);
     expect(await valueOf(replica, `to_regrole('newcomer')`)).toBe('newcomer');
-    await expect.poll(() => replica.status()).toMatchObject({ mode: 'Primary', replication: null });
+    await expect
+      .poll(() => replica.status())
+      .toMatchObject({ mode: 'Primary', replication: null, pending_restart: [] });
     await expect.poll(() => slotsOf(source.agent)).toEqual([]);
     expect(existsSync(join(replica.dataDir, 'pgsql_tmp.source.pgpass'))).toBe(false);
 

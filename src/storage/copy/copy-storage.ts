@@ -74,6 +74,8 @@ export abstract class CopyStorage extends StockStorage {
 
   async #adoptBackup(spec: Spec, signal: AbortSignal): Promise<void> {
     const { dataDir } = this.context;
+    // Postgres remarks on its absence at every reload.
+    dataDir.write('postgresql.auto.conf', '');
     this.adminOfNewData = findSuperuser(dataDir, readControlFile(dataDir).pageBytes);
     if (spec.mode.kind !== 'primary') {
       dataDir.write(STANDBY_SIGNAL, '', { durable: true });
@@ -90,7 +92,9 @@ export abstract class CopyStorage extends StockStorage {
     // A Primary still has the signal until its promotion ends.
     if (!dataDir.has(STANDBY_SIGNAL)) {
       // Postgres cannot start without room for the prepared transactions that it may have inherited.
-      const inherited = settingsOf({ max_prepared_transactions: limits.max_prepared_transactions || undefined });
+      const prepared = limits.max_prepared_transactions || undefined;
+      // If hot_standby left the file at a promotion, Postgres would ask for a restart.
+      const inherited = settingsOf({ max_prepared_transactions: prepared, hot_standby: 'on' });
       return { ...base, defaults: [...base.defaults, ...inherited] };
     }
     return {

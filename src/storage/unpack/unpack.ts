@@ -5,15 +5,13 @@ import { codeOf, messageOf, PermanentError } from '../../system/errors.ts';
 import type { OsUser } from '../../system/os-user.ts';
 import { type TarEntry, type TarEvent, TarParser } from '../../system/tar.ts';
 import { abortable } from '../../system/time.ts';
-import { LargeFile } from './large-file.ts';
-import { syncPaths } from './sync.ts';
+import { Flusher } from './flusher.ts';
 import { Tree } from './tree.ts';
 
-/** Smaller files are written by blocking calls, which cost a fraction of a trip to another thread. */
-const LARGE_FILE_BYTES = 1 << 20;
-/** How long those calls may keep requests waiting. */
+/** Files are written by blocking calls, a fraction of the cost of a trip to another thread. Requests wait this long. */
 const TIME_SLICE_MS = 4;
-const MOST_UNSYNCED_FILES = 16_384;
+/** Larger writes make Linux look for large blocks of free memory, which in a virtual machine costs four times the CPU. */
+const LARGEST_WRITE = 32 << 10;
 
 export interface UnpackOptions {
   /** An existing directory. */
@@ -32,47 +30,52 @@ export interface UnpackOptions {
  * `PermanentError`. However it ends, nothing is still writing to the directory.
  */
 export async function unpackTar(source: AsyncIterable<Uint8Array>, options: UnpackOptions): Promise<void> {
-  const parser = new TarParser();
   const writer = new EntryWriter(options);
-  const chunks = decompress(source);
   try {
-    for (let sliceEnd = performance.now() + TIME_SLICE_MS; ;) {
-      options.signal?.throwIfAborted();
-      const next = await abortable(chunks.next(), options.signal);
-      if (next.done) break;
-      for (const event of parser.push(next.value)) {
-        const busy = writer.handle(event);
-        if (busy) await busy;
-        if (performance.now() < sliceEnd) continue;
-        await nextTurn();
-        sliceEnd = performance.now() + TIME_SLICE_MS;
-      }
-    }
-    parser.end();
+    await abortable(feed(source, writer, options.signal), options.signal);
     await writer.finish();
   } finally {
-    chunks.return(undefined).catch(() => undefined);
-    await writer.closeFile();
+    await writer.close();
   }
 }
 
-class EntryWriter {
-  readonly #options: UnpackOptions;
-  readonly #tree: Tree;
-  readonly #unsynced: string[] = [];
-  #path = '';
-  #file: number | LargeFile | undefined;
+/** After an abort nobody waits for this, so it looks at the signal after each pause. */
+async function feed(source: AsyncIterable<Uint8Array>, writer: EntryWriter, signal?: AbortSignal): Promise<void> {
+  const parser = new TarParser();
+  let sliceEnd = performance.now() + TIME_SLICE_MS;
+  for await (const chunk of decompress(source)) {
+    signal?.throwIfAborted();
+    for (const event of parser.push(chunk)) {
+      const diskIsBehind = writer.handle(event);
+      if (!diskIsBehind && performance.now() < sliceEnd) continue;
+      await (diskIsBehind ?? nextTurn());
+      signal?.throwIfAborted();
+      sliceEnd = performance.now() + TIME_SLICE_MS;
+    }
+  }
+  parser.end();
+}
 
-  constructor(options: UnpackOptions) {
-    this.#options = options;
-    this.#tree = new Tree(options.into, options.owner);
+class EntryWriter {
+  readonly #skip: UnpackOptions['skip'];
+  readonly #tree: Tree;
+  readonly #flusher: Flusher | undefined;
+  /** The entry in hand, as an absolute path. */
+  #path = '';
+  #fd: number | undefined;
+
+  constructor({ into, owner, durable, skip, signal }: UnpackOptions) {
+    this.#skip = skip;
+    this.#tree = new Tree(into, owner);
+    this.#flusher = durable ? new Flusher(signal) : undefined;
   }
 
   /** Returns a promise only if the next event must wait, which is seldom. */
   handle(event: TarEvent): Promise<void> | undefined {
     try {
       if (event.kind === 'entry') this.#begin(event.entry);
-      else return (event.kind === 'data' ? this.#write(event.bytes) : this.#end())?.catch(this.#explain);
+      else if (event.kind === 'end') this.#closeFile();
+      else return this.#write(event.bytes)?.catch(this.#explain);
     } catch (error) {
       this.#explain(error);
     }
@@ -80,50 +83,44 @@ class EntryWriter {
   }
 
   async finish(): Promise<void> {
-    if (!this.#options.durable) return;
-    this.#path = '';
-    await syncPaths([...this.#unsynced, ...this.#tree.directories()], this.#options.signal).catch(this.#explain);
+    this.#path = this.#tree.absolute('');
+    await this.#flusher?.finish(this.#tree.directories()).catch(this.#explain);
   }
 
-  closeFile(): Promise<void> | undefined {
-    const file = this.#file;
-    this.#file = undefined;
-    if (typeof file !== 'number') return file?.close();
-    closeSync(file);
-    return undefined;
+  async close(): Promise<void> {
+    await this.#flusher?.cancel();
+    this.#closeFile();
   }
 
-  #begin({ type, path, linkTarget, size }: TarEntry): void {
-    const { skip, durable = false } = this.#options;
-    if (skip?.(path)) return;
-    this.#path = path;
+  #begin({ type, path, linkTarget }: TarEntry): void {
+    if (this.#skip?.(path)) return;
+    this.#path = this.#tree.absolute(path);
     if (type === 'directory') this.#tree.ensureDirectory(path);
     else if (type === 'symlink') this.#tree.createSymlink(path, linkTarget);
     else if (type === 'hardlink') this.#tree.createHardLink(path, linkTarget);
     else {
-      const fd = this.#tree.createFile(path);
-      this.#file = size < LARGE_FILE_BYTES ? fd : new LargeFile(fd, durable);
-      if (durable) this.#unsynced.push(this.#tree.absolute(path));
+      this.#fd = this.#tree.createFile(path);
+      void this.#flusher?.noteWrite(this.#path, 0);
     }
   }
 
   #write(bytes: Buffer): Promise<void> | undefined {
-    if (typeof this.#file !== 'number') return this.#file?.add(bytes);
-    for (let written = 0; written < bytes.length;) written += writeSync(this.#file, bytes, written);
-    return undefined;
+    if (this.#fd === undefined) return undefined;
+    for (let at = 0; at < bytes.length;)
+      at += writeSync(this.#fd, bytes, at, Math.min(bytes.length - at, LARGEST_WRITE));
+    return this.#flusher?.noteWrite(this.#path, bytes.length);
   }
 
-  #end(): Promise<void> | undefined {
-    const closed =
-      this.#file instanceof LargeFile ? this.#file.finish().then(() => this.closeFile()) : this.closeFile();
-    if (this.#unsynced.length < MOST_UNSYNCED_FILES) return closed;
-    return Promise.resolve(closed).then(() => syncPaths(this.#unsynced.splice(0), this.#options.signal));
+  #closeFile(): void {
+    const fd = this.#fd;
+    this.#fd = undefined;
+    if (fd !== undefined) closeSync(fd);
   }
 
   readonly #explain = (error: unknown): never => {
     if (!(error instanceof Error && 'syscall' in error)) throw error;
     const isFull = codeOf(error) === 'ENOSPC' || codeOf(error) === 'EDQUOT';
     const reason = isFull ? 'the disk is full; make room and start again' : messageOf(error);
-    throw new PermanentError(`cannot write ${this.#tree.absolute(this.#path)}: ${reason}`, { cause: error });
+    throw new PermanentError(`cannot write ${this.#path}: ${reason}`, { cause: error });
   };
 }
