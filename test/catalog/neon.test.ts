@@ -167,6 +167,24 @@ describe('a timeline that compute_ctl has run', () => {
     expect(await catalog.role('neon_superuser')).toMatchObject({ rolbypassrls: false });
   });
 
+  it('is left as it is by a replica, which still agrees to what is already so', async () => {
+    const [catalog] = await inherit(1, ['GRANT USAGE ON SCHEMA neon TO member'], { mode: 'Replica' });
+    await catalog.apply({ roles: [{ name: 'newcomer' }] }, { mode: 'Replica' });
+    expect([await catalog.role('newcomer'), await migrationId(catalog)]).toEqual([undefined, 1]);
+
+    const grant = (privilege: string) =>
+      catalog.agent.internal('POST', '/grants', {
+        database: 'postgres',
+        schema: 'neon',
+        role: 'member',
+        privileges: [privilege],
+      });
+    const readOnly = { status: 500, body: { error: expect.stringMatching(/read-only|recovery/) } };
+    expect(await grant('USAGE')).toMatchObject({ status: 201 });
+    expect(await grant('CREATE')).toMatchObject(readOnly);
+    expect(await catalog.agent.request('POST', '/check_writability')).toMatchObject(readOnly);
+  });
+
   it('stays running at the last migration that worked, and counts the failure', async () => {
     const [catalog] = await inherit(2, ['ALTER FUNCTION pg_show_replication_origin_status RENAME TO hidden']);
     await waitUntil('the failure is reported', () => catalog.agent.output.includes('migration 11 failed'));

@@ -54,6 +54,18 @@ describe('the catalog routes', () => {
     expect(second).not.toEqual(first);
   });
 
+  it.each([
+    ['disk_full', { status: 200, body: true }],
+    ['io_error', { status: 500, body: { error: expect.stringContaining('cannot write') } }],
+  ])('/check_writability judges the error %s', async (condition, answer) => {
+    await catalog.run(`
+      DROP TABLE IF EXISTS health_check;
+      CREATE FUNCTION fail() RETURNS event_trigger LANGUAGE plpgsql AS $$ BEGIN RAISE ${condition} USING MESSAGE = 'cannot write'; END $$;
+      CREATE EVENT TRIGGER fail ON ddl_command_start WHEN TAG IN ('CREATE TABLE') EXECUTE FUNCTION fail()`);
+    expect(await catalog.agent.request('POST', '/check_writability')).toMatchObject(answer);
+    await catalog.run('DROP FUNCTION fail CASCADE');
+  });
+
   it("/insights gives users' statements, slowest first, and nothing without the extension", async () => {
     const client = await login();
     await client.query('SELECT pg_sleep(0.01)');
