@@ -1,3 +1,4 @@
+import { rm } from 'node:fs/promises';
 import { afterAll, beforeAll, expect } from 'vitest';
 import type { Plan } from '../../src/api/operations.ts';
 import { type Agent, startSharedAgent } from '../support/agent.ts';
@@ -92,7 +93,11 @@ export function sharedCatalog(settings: Json = {}): Catalog {
   beforeAll(async () => {
     catalog.agent = await startSharedAgent({ spec: catalog.spec() });
   });
-  afterAll(() => catalog.agent.dispose());
+  afterAll(async () => {
+    await catalog.agent.dispose();
+    // Dozens of databases are too much to keep until the run ends.
+    await rm(catalog.agent.directory, { recursive: true, force: true });
+  });
   return catalog;
 }
 
