@@ -17,6 +17,8 @@ const markSchema = v.variant('state', [
     admin: v.string(),
     /** Tells this copy from the one that it was cloned from. */
     id: v.string(),
+    /** The slot that a promotion has yet to drop from the former source. */
+    slot: v.optional(v.string()),
   }),
 ]);
 

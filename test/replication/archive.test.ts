@@ -27,7 +27,8 @@ const walArchive = scratchDirectory();
 chmodSync(walArchive, 0o777);
 const RESTORE = { restore_command: `cp ${walArchive}/%f %p` };
 const archiveCommand = `cp %p ${walArchive}/part && mv ${walArchive}/part ${walArchive}/%f`;
-const source = sharedSource(() => ({ spec: sourceSpec({ archive_mode: true, archive_command: archiveCommand }) }));
+const ARCHIVING = { archive_mode: true, archive_command: archiveCommand };
+const source = sharedSource(() => ({ spec: sourceSpec(ARCHIVING) }));
 
 const archiveSpec = (url: string, mode: unknown, storage = {}, cluster = {}) => ({
   mode,
@@ -54,6 +55,8 @@ beforeAll(async () => {
   singleTar = join(await takeBackup(source.agent.pgPort, 'fetch'), 'base.tar');
   directory = await takeBackup(source.agent.pgPort, 'stream');
   insideBackup = await valueOf(source.agent, 'SELECT checkpoint_lsn + 8 FROM pg_control_checkpoint()');
+  // A standby meets this in the WAL, and cannot go on until it matches it.
+  await source.agent.restart({ spec: sourceSpec({ ...ARCHIVING, max_connections: 120 }) });
   notes.push(await addNote(source.agent));
   betweenNotes = await flushedLsn(source.agent);
   notes.push(await addNote(source.agent));

@@ -157,13 +157,12 @@ export abstract class CopyStorage extends StockStorage {
   }
 
   beforePromotion(): void {
-    if (!this.kept) throw new Error('the standby has not finished starting');
-    this.keep({ ...this.kept, role: 'promoted' });
+    this.markPromoted(undefined);
   }
 
-  afterPromotion(): Promise<void> {
-    this.context.dataDir.remove(PASSFILE);
-    return Promise.resolve();
+  protected markPromoted(slot: string | undefined): void {
+    if (!this.kept) throw new Error('the standby has not finished starting');
+    this.keep({ ...this.kept, role: 'promoted', slot });
   }
 
   /** A standby cannot create roles, so it depends on one of the source's. */

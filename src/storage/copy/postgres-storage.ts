@@ -10,6 +10,7 @@ import { checkSameVersion, isLeftOut } from './backup-contents.ts';
 import { CopyStorage } from './copy-storage.ts';
 import { beforeBackupEnd } from './replay.ts';
 import { judgeSourceError, Source } from './source.ts';
+import { PASSFILE } from './standby-settings.ts';
 
 const SLOT_ERRAND_TIMEOUT_MS = 15_000;
 /** How long a stop or a promotion waits for a source that may be dead. */
@@ -29,7 +30,9 @@ export class PostgresStorage extends CopyStorage {
   readonly #closed = new AbortController();
 
   override async prepare(spec: Spec, signal: AbortSignal): Promise<void> {
-    this.#slotted = slottedStorage(spec);
+    const { storage } = spec;
+    const slot = this.kept?.slot;
+    this.#slotted = slot !== undefined && storage.kind === 'postgres' ? { ...storage, slot } : slottedStorage(spec);
     this.#isResuming = this.kept !== undefined;
     await super.prepare(spec, signal);
   }
@@ -77,9 +80,10 @@ export class PostgresStorage extends CopyStorage {
     this.#source?.close();
   }
 
-  /** A Replica starts without its source, so a slot that has gone missing is seen to in the background. */
+  /** Kept data starts without its source, so the slot is seen to in the background. */
   afterStart(): void {
-    if (this.#isResuming) void this.#ensureSlot();
+    if (this.kept?.role === 'promoted') void this.#dropSlotOnce();
+    else if (this.#isResuming) void this.#ensureSlot();
   }
 
   specChanged(spec: Spec): void {
@@ -91,9 +95,13 @@ export class PostgresStorage extends CopyStorage {
     void this.#ensureSlot();
   }
 
-  override async afterPromotion(): Promise<void> {
-    await super.afterPromotion();
-    await settlesWithin(SLOT_DROP_WAIT_MS, this.#dropSlot());
+  override beforePromotion(): void {
+    this.markPromoted(this.#slotted?.slot);
+  }
+
+  async afterPromotion(): Promise<void> {
+    this.context.dataDir.remove(PASSFILE);
+    await settlesWithin(SLOT_DROP_WAIT_MS, this.#dropSlotOnce());
   }
 
   override async close(): Promise<void> {
@@ -109,6 +117,17 @@ export class PostgresStorage extends CopyStorage {
 
   #dropSlot(): Promise<void> {
     return this.#visitSource('drop', (source, slot, signal) => source.dropSlot(slot, signal));
+  }
+
+  /** One whole attempt, across kills. By a later start, the slot's name may be another standby's. */
+  async #dropSlotOnce(): Promise<void> {
+    if (this.kept?.slot === undefined) return;
+    await this.#dropSlot();
+    try {
+      if (!this.#closed.signal.aborted) this.keep({ ...this.kept, slot: undefined });
+    } catch (error) {
+      log.warn(`could not update the mark: ${messageOf(error)}`);
+    }
   }
 
   /** A failure is only logged. */
