@@ -3,7 +3,7 @@ import type { Agent } from '../test/support/agent-process.ts';
 import { localSpec } from '../test/support/specs.ts';
 import { alternate, printFigure, printRatio, timed } from './compare.ts';
 import { configure, withAgent, worstStatusDelay } from './programs.ts';
-import { largeSpec, names, VERIFIER } from './specs.ts';
+import { largeSpec, MD5_DIGEST, names, VERIFIER } from './specs.ts';
 
 const admin = (agent: Agent, database = 'postgres') =>
   agent.connect({ host: agent.pidFile.socketDirectory, user: 'cloud_admin', database });
@@ -14,7 +14,7 @@ const applying = (agent: Agent, spec: object) => {
 };
 
 export function unchanged() {
-  const [spec, tenfoldSpec] = [largeSpec(1000, 100), largeSpec(10_000, 100)];
+  const [spec, tenfoldSpec] = [1000, 10_000].map((roles) => largeSpec(roles, 100, 'role', VERIFIER));
   return withAgent({ spec }, (agent) =>
     withAgent({ spec: tenfoldSpec }, async (tenfold) => {
       const visitEach = async () => {
@@ -50,27 +50,36 @@ export function newRoles() {
     const client = await admin(agent);
     let rounds = 0;
     /** Every round begins with the same catalog, and with names that the agent has not seen. */
-    const thenDrop = (count, create) => async () => {
-      const prefix = `round${rounds++}`;
-      const figure = await create(prefix, count);
-      await client.query(`DROP ROLE ${names(prefix, count).join(', ')}`);
-      await client.query('VACUUM pg_authid');
-      return figure;
-    };
-    const bySpec = (prefix, count) => applying(agent, largeSpec(count, 0, prefix));
-    const oneByOne = (prefix, count) =>
+    const thenDrop =
+      (count, create, password = MD5_DIGEST) =>
+      async () => {
+        const prefix = `round${rounds++}`;
+        const figure = await create(prefix, count, password);
+        await client.query(`DROP ROLE ${names(prefix, count).join(', ')}`);
+        await client.query('VACUUM pg_authid');
+        return figure;
+      };
+    const bySpec = (prefix, count, password) => applying(agent, largeSpec(count, 0, prefix, password));
+    const oneByOne = (prefix, count, password) =>
       timed(async () => {
-        for (const name of names(prefix, count)) await client.query(`CREATE ROLE ${name} LOGIN PASSWORD '${VERIFIER}'`);
+        for (const name of names(prefix, count)) await client.query(`CREATE ROLE ${name} LOGIN PASSWORD '${password}'`);
       });
     const samples = await alternate(9, {
       oneByOne: thenDrop(1000, oneByOne),
       thousand: thenDrop(1000, bySpec),
       tenThousand: thenDrop(10_000, bySpec),
     });
-    printRatio('1,000 new roles', samples.thousand, samples.oneByOne, 'ms', { faster: 2 });
+    printRatio('1,000 new roles, MD5 passwords', samples.thousand, samples.oneByOne, 'ms', { faster: 2 });
     printRatio('10,000 new roles against 1,000', samples.tenThousand, samples.thousand, 'ms', { atMost: 12 });
 
-    const delay = await thenDrop(10_000, (prefix, count) => worstStatusDelay(agent, bySpec(prefix, count)))();
+    const scram = await alternate(
+      3,
+      { oneByOne: thenDrop(1000, oneByOne, VERIFIER), ours: thenDrop(1000, bySpec, VERIFIER) },
+      { warmUps: 0 },
+    );
+    printRatio('1,000 new roles, SCRAM verifiers', scram.ours, scram.oneByOne, 'ms', { faster: 2 });
+
+    const delay = await thenDrop(10_000, (...wanted) => worstStatusDelay(agent, bySpec(...wanted)))();
     printFigure('Worst `/status` delay while 10,000 roles are applied', delay, 'ms', { under: 100 });
   });
 }

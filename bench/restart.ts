@@ -6,7 +6,7 @@ import { testNode, testPostgres } from '../test/support/machine.ts';
 import { APP, localSpec } from '../test/support/specs.ts';
 import { alternate, median, printFigure, printRatio, timed } from './compare.ts';
 import { barePostgres, run, withAgent } from './programs.ts';
-import { largeSpec } from './specs.ts';
+import { largeSpec, VERIFIER } from './specs.ts';
 
 const ROUNDS = 31;
 
@@ -34,7 +34,7 @@ async function nodeThenPostgres(dataDir: string) {
 
 export function restart() {
   return withAgent({ spec: localSpec(APP) }, (small) =>
-    withAgent({ spec: largeSpec(1000, 100) }, async (large) => {
+    withAgent({ spec: largeSpec(1000, 100, 'role', VERIFIER) }, async (large) => {
       await Promise.all([small.stop(), large.stop()]);
       await run('sync', []);
       const accounted = [];

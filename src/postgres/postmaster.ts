@@ -44,6 +44,7 @@ export class Postmaster {
   readonly #dataDir: DataDir;
   readonly #child: Child;
   readonly #recentRecords: LogRecord[] = [];
+  #onPanic: ((record: LogRecord) => void) | undefined;
   #pid: number | undefined;
   #exit: PostmasterExit | undefined;
   #stopping: Promise<PostmasterExit> | undefined;
@@ -88,9 +89,13 @@ export class Postmaster {
     const failure = this.exited.then(({ description }) => {
       throw new Error(`Postgres ${description} before it was ready: ${this.lastWords()}`);
     });
+    // After a panic, such as on a full disk, the postmaster may try again for ever without exiting.
+    const panic = new Promise<never>((_, reject) => {
+      this.#onPanic = (record) => reject(new Error(`Postgres crashed before it was ready: ${reasonIn(record)}`));
+    });
     try {
       check();
-      const outcome = abortable(Promise.race([isReady, failure]), signal);
+      const outcome = abortable(Promise.race([isReady, failure, panic]), signal);
       for (let position: string | undefined; !(await settlesWithin(timeoutMs, outcome));) {
         const before = position;
         position = this.#recoveryPosition();
@@ -136,6 +141,7 @@ export class Postmaster {
 
   #noteRecord(record: LogRecord): void {
     log[LOG_LEVELS[record.severity ?? ''] ?? 'info']({ source: 'postgres', severity: record.severity }, record.text);
+    if (record.severity === 'PANIC') this.#onPanic?.(record);
     // Clients that knock too early would crowd out the real reason.
     if (CLIENT_TURNED_AWAY.test(record.text)) return;
     if (this.#recentRecords.push(record) > RECORDS_KEPT_FOR_A_REASON) this.#recentRecords.shift();

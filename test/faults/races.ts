@@ -35,7 +35,7 @@ export async function races(round: Round) {
     'dry run': () => ask('POST', '/configure?dry_run=true', variant()),
     restart: () => ask('POST', '/restart'),
     promote: () => ask('POST', '/promote', variant(primary)),
-    listing: () => ask('GET', '/dbs_and_roles'),
+    writability: () => ask('POST', '/check_writability'),
     refresh: () => round.answer(agent, agent.internal('POST', '/refresh_configuration')),
     'file change': () => writeFileSync(agent.configFile, variant()),
     'broken file': () => writeFileSync(agent.configFile, '{"spec'),

@@ -80,6 +80,7 @@ test('a compute that the monitor cannot see is not suspendable, and the monitor 
   try {
     process.kill(pid, 'SIGTERM');
     expect(await untilActivity('it is blind', (now) => !now.sees_postgres)).toMatchObject({ suspendable: false });
+    await expect.poll(async () => (await agent.request('GET', '/readyz')).status).toBe(503);
   } finally {
     process.kill(postmaster, 'SIGCONT');
   }

@@ -57,6 +57,7 @@ export const statusRoutes: Route[] = [
     answers: { 200: probe },
     handle: ({ compute }) => {
       if (!compute.isReady) throw new HttpError(503, `Postgres is not taking clients; the status is ${compute.state}`);
+      if (compute.downtime().currentMs > 0) throw new HttpError(503, 'Postgres did not answer the latest check');
       return { status: 200, json: { status: compute.state } };
     },
   }),
