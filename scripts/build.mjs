@@ -1,4 +1,4 @@
-// Builds dist/: the program (a bundle, and the launcher that runs it) and the library.
+// Builds dist/: the program (bundles, and the launcher that runs them) and the library.
 // With --quick it leaves out the type declarations.
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
@@ -6,23 +6,17 @@ import * as fs from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { build } from 'esbuild';
+import { deferredModules } from './deferred-modules.mjs';
 
+const require = createRequire(import.meta.url);
 const root = join(import.meta.dirname, '..');
 const dist = join(root, 'dist');
 const { dependencies } = JSON.parse(fs.readFileSync(join(root, 'package.json'), 'utf8'));
 
-/** What a plain start needs. The rest stays in node_modules, and costs nothing until it is used. */
-const BUNDLED = [
-  'commander',
-  'fastest-levenshtein',
-  'fastify',
-  'jose',
-  'jsonc-parser',
-  'pg',
-  'pg-protocol',
-  'pino',
-  'valibot',
-];
+/** Needed before Postgres can be started, so they are in the agent's own bundle. */
+const INLINED = ['commander', 'fastest-levenshtein', 'jsonc-parser', 'pino', 'valibot'];
+/** A bundle each, loaded while Postgres starts. All other libraries stay in node_modules until they are used. */
+const BUNDLED_APART = ['fastify', 'jose', 'pg'];
 /** Parts of those that the agent never uses. */
 const UNUSED = ['@fastify/ajv-compiler', '@fastify/fast-json-stringify-compiler', 'light-my-request', 'pg-native'];
 
@@ -48,43 +42,52 @@ function install(name, content, mode = 0o644) {
   fs.renameSync(`${path}.${process.pid}`, path);
 }
 
-async function buildProgram() {
+/** Writes a function for the launcher to call, and gives its digest. */
+async function buildBundle(name, entryPoint, inlined = []) {
   const bundle = await compile({
-    entryPoints: ['src/cli/main.ts'],
+    entryPoints: [entryPoint],
     format: 'cjs',
-    external: [...Object.keys(dependencies).filter((name) => !BUNDLED.includes(name)), ...UNUSED],
+    external: [...Object.keys(dependencies).filter((other) => other !== name && !inlined.includes(other)), ...UNUSED],
     alias: { 'jsonc-parser': 'jsonc-parser/lib/esm/main.js' },
+    plugins: [deferredModules],
     // Code in a vm.Script has no import(), and the ESM loader is slow to start anyway.
     supported: { 'dynamic-import': false },
-    define: { 'import.meta.url': 'importMetaUrl' },
+    define: { 'import.meta.filename': 'bundlePath' },
     // Without a navigator, pg asks whether it is on Cloudflare in a way that loads all of fetch.
-    banner: { js: `(function (require, importMetaUrl) { 'use strict'; const navigator = { userAgent: 'Node.js' };` },
+    banner: {
+      js: `(function (require, module, bundlePath) { 'use strict'; const navigator = { userAgent: 'Node.js' };`,
+    },
     footer: { js: '})' },
     minifyWhitespace: true,
     lineLimit: 200,
-    legalComments: 'none',
   });
   // The launcher reads it as Latin-1, which is the fastest way.
   const ascii = bundle.replace(/[\u0080-\uffff]/g, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, '0')}`);
-  const digest = createHash('sha256').update(ascii).digest('hex').slice(0, 12);
+  install(`${name}.cjs`, ascii);
+  return createHash('sha256').update(ascii).digest('hex').slice(0, 12);
+}
+
+async function buildProgram() {
+  const digests = { agent: await buildBundle('agent', 'src/cli/main.ts', INLINED) };
+  for (const name of BUNDLED_APART) digests[name] = await buildBundle(name, require.resolve(name));
   const launcher = await compile({
     entryPoints: ['src/cli/launcher.ts'],
     format: 'cjs',
-    define: { 'import.meta.url': 'importMetaUrl', BUNDLE_DIGEST: JSON.stringify(digest) },
-    banner: { js: `#!/usr/bin/env node\nconst importMetaUrl = require('node:url').pathToFileURL(__filename).href;` },
+    define: { BUNDLES: JSON.stringify(digests) },
+    banner: { js: '#!/usr/bin/env node' },
   });
-  for (const name of fs.readdirSync(dist)) {
-    if (name.includes('.cache') && !name.includes(digest)) fs.rmSync(join(dist, name), { force: true });
-  }
-  install('agent.cjs', ascii);
   install('compute-agent.cjs', launcher, 0o755);
   install('page-service.proto', fs.readFileSync(join(root, 'src/storage/neon/page-service.proto'), 'utf8'));
+  for (const name of fs.readdirSync(dist)) {
+    const [bundle, digest] = name.split('.');
+    if (name.includes('.cache') && digests[bundle] !== digest) fs.rmSync(join(dist, name), { force: true });
+  }
 }
 
 async function buildLibrary() {
   install('index.js', await compile({ entryPoints: ['src/index.ts'], format: 'esm', packages: 'external' }));
   if (process.argv.includes('--quick')) return;
-  const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
+  const tsc = require.resolve('typescript/bin/tsc');
   execFileSync(process.execPath, [tsc, '-p', 'tsconfig.library.json'], { cwd: root, stdio: 'inherit' });
 }
 

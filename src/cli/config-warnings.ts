@@ -1,7 +1,10 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { parseJsonText } from '../spec/json-text.ts';
 import { formatProblem, SpecError } from '../spec/problems.ts';
+import { sleep } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
+
+/** Those who were waiting for the start go first. */
+const FIRST_CLIENTS_MS = 250;
 
 /** A line for each unknown field of a config file. It reads the file again, so it is not for the start path. */
 export async function configWarnings(bytes: Buffer | undefined): Promise<string[]> {
@@ -16,6 +19,6 @@ export async function configWarnings(bytes: Buffer | undefined): Promise<string[
 }
 
 export async function logConfigWarnings(bytes: Buffer | undefined): Promise<void> {
-  await nextTurn();
+  await sleep(FIRST_CLIENTS_MS);
   for (const warning of await configWarnings(bytes)) log.warn(warning);
 }

@@ -1,39 +1,71 @@
+// The program's entry. It runs the bundles beside it with V8's code cache, which Node 20 does not do by itself.
 import { readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { fileURLToPath } from 'node:url';
+import { join } from 'node:path';
 import { Script } from 'node:vm';
+import { createPassableDirectory, stateDirectory } from '../system/directories.ts';
 
-/** Set by the build. V8 checks that a cache suits its version and flags, but of the source only the length. */
-declare const BUNDLE_DIGEST: string;
+/** Set by the build: each bundle's digest. V8 checks a cache's version and flags, but of the source only the length. */
+declare const BUNDLES: Record<string, string>;
 
-/** Late enough that the cache holds the functions of a whole start, and that writing it delays none. */
+/** Late enough that a cache holds the functions of a whole start, and that writing it delays none. */
 const WRITE_CACHE_AFTER_MS = 3000;
 
-const bundle = fileURLToPath(new URL('agent.cjs', import.meta.url));
-const cacheFile = `${bundle}.${BUNDLE_DIGEST}.${process.version}.cache`;
+/** The second serves a user who may not write to the installation. */
+const CACHE_DIRECTORIES = [() => __dirname, () => join(stateDirectory(), 'code-cache')];
 
-function readCache(): Buffer | undefined {
-  try {
-    return readFileSync(cacheFile);
-  } catch {
-    return undefined;
+function readCache(name: string): Buffer | undefined {
+  for (const directory of CACHE_DIRECTORIES) {
+    try {
+      return readFileSync(join(directory(), name));
+    } catch {
+      continue;
+    }
+  }
+  return undefined;
+}
+
+function writeCache(name: string, script: Script): void {
+  for (const directory of CACHE_DIRECTORIES) {
+    try {
+      createPassableDirectory(directory());
+      return writeWhole(join(directory(), name), script.createCachedData());
+    } catch {
+      continue;
+    }
   }
 }
 
-function writeCache(script: Script): void {
-  const unfinished = `${cacheFile}.${process.pid}`;
+/** V8 does not check a cache's content either, so a power cut must not leave half of one. */
+function writeWhole(path: string, content: Buffer): void {
+  const unfinished = `${path}.${process.pid}`;
   try {
-    // V8 does not check a cache's content either, so a power cut must not leave half of one.
-    writeFileSync(unfinished, script.createCachedData(), { flush: true, mode: 0o644 });
-    renameSync(unfinished, cacheFile);
-  } catch {
-    // A read-only installation just starts more slowly.
+    writeFileSync(unfinished, content, { flush: true, mode: 0o644 });
+    renameSync(unfinished, path);
+  } finally {
     rmSync(unfinished, { force: true });
   }
 }
 
-// Runs the bundle with V8's code cache, which Node 20 does not do by itself.
-const cachedData = readCache();
-const script = new Script(readFileSync(bundle, 'latin1'), { filename: bundle, cachedData });
-if (!cachedData || script.cachedDataRejected) setTimeout(writeCache, WRITE_CACHE_AFTER_MS, script).unref();
-(script.runInThisContext() as (require: NodeJS.Require, url: string) => void)(createRequire(bundle), import.meta.url);
+type Bundle = (require: (name: string) => unknown, module: { exports: unknown }, filename: string) => void;
+
+const requireInstalled = createRequire(__filename);
+const loaded = new Map<string, { exports: unknown }>();
+
+function load(name: string): unknown {
+  const digest = Object.hasOwn(BUNDLES, name) ? BUNDLES[name] : undefined;
+  if (digest === undefined) return requireInstalled(name);
+  if (loaded.has(name)) return loaded.get(name)?.exports;
+
+  const filename = join(__dirname, `${name}.cjs`);
+  const cacheName = `${name}.${digest}.${process.version}.cache`;
+  const cachedData = readCache(cacheName);
+  const script = new Script(readFileSync(filename, 'latin1'), { filename, cachedData });
+  if (!cachedData || script.cachedDataRejected) setTimeout(writeCache, WRITE_CACHE_AFTER_MS, cacheName, script).unref();
+  const module = { exports: {} };
+  loaded.set(name, module);
+  (script.runInThisContext() as Bundle)(load, module, filename);
+  return module.exports;
+}
+
+load('agent');

@@ -1,4 +1,3 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { Compute } from '../compute/compute.ts';
 import { ConfigFollower } from '../compute/config-follower.ts';
 import { Site } from '../compute/site.ts';
@@ -74,7 +73,7 @@ async function begin(agent: Agent, { spec, tls }: Config, apis: Apis, wantsInter
     // A failure is in the status and the log.
     compute.configure({ spec, tls }, parent).catch(() => undefined);
     // With its data at hand a start gets as far as Postgres without waiting, and the HTTP stack loads meanwhile.
-    if (spec.storage.kind !== 'neon') await nextTurn();
+    if (spec.storage.kind !== 'neon') await new Promise(setImmediate);
   }
   await Promise.all([apis.serveExternal(agent), wantsInternalApi && apis.serveInternal(agent)]);
   log.info(`the API is at ${apis.url}`);

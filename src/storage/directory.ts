@@ -1,5 +1,4 @@
-import { readdirSync } from 'node:fs';
-import { rm } from 'node:fs/promises';
+import { promises, readdirSync } from 'node:fs';
 import type { DataDir } from '../postgres/data-dir.ts';
 import { TEMPORARY_SUFFIX } from '../system/files.ts';
 import { type KeptMark, type Mark, MARK_FILE, readMark, writeMark } from './mark.ts';
@@ -35,7 +34,7 @@ export function claimForReplacement(dataDir: DataDir, mark: Exclude<Mark, KeptMa
 /** Leaves only the new mark. */
 export async function emptyDirectory(dataDir: DataDir, mark: Exclude<Mark, KeptMark>): Promise<void> {
   claimForReplacement(dataDir, mark);
-  for (const name of contentsOf(dataDir)) await rm(dataDir.file(name), { recursive: true, force: true });
+  for (const name of contentsOf(dataDir)) await promises.rm(dataDir.file(name), { recursive: true, force: true });
 }
 
 /** Leaves nothing at all, if the directory is our own unfinished work. */

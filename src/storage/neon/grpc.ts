@@ -1,4 +1,4 @@
-import { fileURLToPath } from 'node:url';
+import { join } from 'node:path';
 import * as grpc from '@grpc/grpc-js';
 import { loadSync, type MethodDefinition } from '@grpc/proto-loader';
 import { explain } from '../../system/errors.ts';
@@ -20,7 +20,7 @@ interface PageService {
   LeaseLsn: MethodDefinition<{ lsn: string }, { expires?: { seconds?: number; nanos?: number } }>;
 }
 
-const definitions = loadSync(fileURLToPath(new URL('page-service.proto', import.meta.url)), { longs: Number });
+const definitions = loadSync(join(import.meta.filename, '../page-service.proto'), { longs: Number });
 const service = definitions['page_api.PageService'] as unknown as PageService;
 
 export const grpcProtocol: PageserverProtocol = {

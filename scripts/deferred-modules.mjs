@@ -1,0 +1,36 @@
+/** What the bundled libraries load at once and the agent seldom or never uses, by the file that asks for it. */
+const DEFERRED = {
+  'fastify/lib/server.js': ['node:https', 'node:http2'],
+  'fastify/lib/plugin-utils.js': ['semver'],
+  'fastify/lib/request.js': ['@fastify/proxy-addr'],
+  'fastify/lib/error-handler.js': ['./error-serializer'],
+  'pg/lib/client.js': ['./crypto/utils'],
+  'pg/lib/crypto/sasl.js': ['./utils'],
+  'pino/lib/tools.js': ['sonic-boom', './transport'],
+  'pino/pino.js': ['./lib/transport', './lib/multistream'],
+};
+
+const standIn = (path) => `
+  let loaded;
+  const real = () => (loaded ??= require(${JSON.stringify(path)}));
+  module.exports = new Proxy(function () {}, {
+    get: (_, key) => (key === Symbol.hasInstance ? (value) => !!loaded && value instanceof loaded : real()[key]),
+    apply: (_, self, args) => Reflect.apply(real(), self, args),
+    construct: (_, args) => Reflect.construct(real(), args),
+  });`;
+
+/** An esbuild plugin that has those modules load when they are first used. They still work if they are. */
+export const deferredModules = {
+  name: 'deferred-modules',
+  setup(build) {
+    build.onResolve({ filter: /./, namespace: 'file' }, ({ path, importer, resolveDir }) => {
+      const asker = importer.split('node_modules/').at(-1);
+      if (!DEFERRED[asker]?.includes(path)) return undefined;
+      return { path: `${asker}:${path}`, namespace: 'deferred', pluginData: { path, resolveDir } };
+    });
+    build.onLoad({ filter: /./, namespace: 'deferred' }, ({ pluginData: { path, resolveDir } }) => ({
+      contents: standIn(path),
+      resolveDir,
+    }));
+  },
+};
