@@ -49,7 +49,10 @@ async function checkPromotion(server: Server, primary: Assignment, signal: Abort
     throw new Error(`only a Replica can be promoted, and this compute is ${mode.kind}`);
   }
   if (primary.spec.mode.kind !== 'primary') refuse('mode', 'must be Primary in the spec of a promotion');
-  checkSameCompute({ ...server.spec, mode: primary.spec.mode }, primary.spec);
+  // Promoted stock data has no source any more, so its spec may well call it local.
+  const becomesLocal = primary.spec.storage.kind === 'local' && server.spec.storage.kind !== 'neon';
+  const storage = becomesLocal ? primary.spec.storage : server.spec.storage;
+  checkSameCompute({ ...server.spec, storage, mode: primary.spec.mode }, primary.spec);
   await server.companions.load(primary);
   server.companions.checkPromotion();
   await checkSettings(server, server.configurationFor(primary), signal);

@@ -26,6 +26,18 @@ function promote(agent: Agent, spec: object, lsn: string) {
 }
 
 describe('a promotion', () => {
+  it('may call the storage local, and needs no LSN', async () => {
+    const replica = await startAgent({ spec: specIn('Replica', { slot: 'to_local' }) });
+    await expectToFollow(replica, source.agent);
+    expect(await promote(replica, sourceSpec(), undefined)).toMatchObject({ status: 200 });
+    const id = await addNote(replica);
+    expect(await slotsOf(source.agent)).toEqual([]);
+    expect((await replica.configure(sourceSpec({ work_mem: '5MB' }))).status).toBe(200);
+
+    await replica.restart({ spec: sourceSpec() });
+    expect(await notesOf(replica)).toContain(id);
+  });
+
   it('keeps every row that the source acknowledged under load, and is for good', async () => {
     const writers = await Promise.all([1, 2].map(() => source.agent.connect(APP_LOGIN)));
     await writers[0].query('CREATE TABLE orders (id serial PRIMARY KEY)');
