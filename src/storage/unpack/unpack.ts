@@ -17,7 +17,7 @@ export interface UnpackOptions {
   /** An existing directory. */
   into: string;
   owner?: OsUser | undefined;
-  /** Have everything on the disk before returning. */
+  /** Have everything on the disk before returning. It also paces the writes, so use it for anything large. */
   durable?: boolean;
   /** Asked with each entry's relative path, such as `global/pg_control`. It may throw to refuse the archive. */
   skip?: (path: string) => boolean;
