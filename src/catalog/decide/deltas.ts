@@ -3,7 +3,7 @@ import { shown } from '../../spec/problems.ts';
 import type { Delta } from '../../spec/spec.ts';
 import { shortDigest } from '../../system/digest.ts';
 import type { Bookkeeping } from '../bookkeeping.ts';
-import type { Role } from '../read/snapshot.ts';
+import type { Role } from '../read/roles.ts';
 import { homeStep, together } from '../steps.ts';
 import type { Stage, Step } from '../types.ts';
 import type { Draft } from './draft.ts';

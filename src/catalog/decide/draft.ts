@@ -1,6 +1,7 @@
 import type { Problem } from '../../spec/problems.ts';
 import type { DatabaseSpec, Spec } from '../../spec/spec.ts';
-import type { Database, Role, Snapshot } from '../read/snapshot.ts';
+import type { Role } from '../read/roles.ts';
+import type { Database, Snapshot } from '../read/snapshot.ts';
 import type { CatalogProfile } from '../types.ts';
 
 export interface AdminFacts {

@@ -1,6 +1,6 @@
 import { quoteName, quoteText } from '../../postgres/quoting.ts';
 import { ROLE_FLAGS, type RoleOptions, type RoleSpec } from '../../spec/spec.ts';
-import type { Role } from '../read/snapshot.ts';
+import type { Role } from '../read/roles.ts';
 import { homeStep } from '../steps.ts';
 import type { Step } from '../types.ts';
 import type { Draft } from './draft.ts';
@@ -47,7 +47,7 @@ function alterRole(wanted: RoleSpec, role: Role): Step[] {
     if (value !== role[flag]) changes.flags[flag] = value;
   }
   if (connectionLimit !== role.connectionLimit) changes.connectionLimit = connectionLimit;
-  if (validUntil !== Math.round(Number(role.validUntil ?? Infinity))) changes.validUntil = validUntil;
+  if (validUntil !== Math.round(role.validUntil ?? Infinity)) changes.validUntil = validUntil;
 
   const options = optionsSql(changes);
   if (options.length === 0 && !changesPassword) return [];

@@ -1,16 +1,8 @@
 import { HOME_DATABASE } from '../../postgres/admin.ts';
 import type { Session } from '../../postgres/session.ts';
-import type { CreationOption, RoleFlag, Spec } from '../../spec/spec.ts';
+import type { CreationOption, Spec } from '../../spec/spec.ts';
 import type { CatalogProfile } from '../types.ts';
-
-export interface Role extends Record<RoleFlag, boolean> {
-  oid: number;
-  name: string;
-  password: string | null;
-  connectionLimit: number;
-  /** Milliseconds since the epoch, as text because it may be infinite. */
-  validUntil: string | null;
-}
+import { readRoles, type Role } from './roles.ts';
 
 export interface Database {
   oid: number;
@@ -55,13 +47,6 @@ export interface Snapshot {
   encodings: [string, string][];
   home: Home | null;
 }
-
-const ROLES = `
-  SELECT oid::int8, rolname AS name, rolpassword AS password, rolcanlogin AS "LOGIN", rolsuper AS "SUPERUSER",
-    rolcreatedb AS "CREATEDB", rolcreaterole AS "CREATEROLE", rolinherit AS "INHERIT",
-    rolreplication AS "REPLICATION", rolbypassrls AS "BYPASSRLS", rolconnlimit AS "connectionLimit",
-    (date_part('epoch', rolvaliduntil) * 1000)::text AS "validUntil"
-  FROM pg_authid`;
 
 function databases(version: number): string {
   const locale = version >= 17 ? 'datlocale' : 'daticulocale';
@@ -121,14 +106,13 @@ export interface SnapshotNeeds {
   includesHome: boolean;
 }
 
-/** One prepared statement and one row. A new backend pays for every catalog that it touches, so none is read in vain. */
+/** Two prepared statements. A new backend pays for every catalog that it touches, so none is read in vain. */
 export async function readSnapshot(session: Session, needs: SnapshotNeeds): Promise<Snapshot> {
   const { spec, profile, version } = needs;
   const onNeon = profile.flavour === 'neon';
   const encodings = [...new Set(spec.databases.flatMap(({ creation }) => creation.ENCODING ?? []))];
   const dropsThings = spec.deltas.length > 0 || spec.dropSubscriptionsBeforeStart;
-  const parts: Record<keyof Snapshot, string | false> = {
-    roles: objects(ROLES),
+  const parts: Record<Exclude<keyof Snapshot, 'roles'>, string | false> = {
     databases: (onNeon || dropsThings || spec.databases.length > 0) && objects(databases(version)),
     memberships: spec.roles.some(({ inRoles }) => inRoles.length > 0) && memberships(version),
     subscriptions:
@@ -145,5 +129,6 @@ export async function readSnapshot(session: Session, needs: SnapshotNeeds): Prom
   const text = `SELECT ${columns.join(', ')} FROM (SELECT $1::name AS privileged_role, $2::name[] AS encodings) request`;
   // The lengths tell the variants apart.
   const name = `snapshot ${columns.map((column) => column.length).join()}`;
-  return session.one<Snapshot>({ name, text, values: [profile.privilegedRole, encodings] });
+  const rest = await session.one<Omit<Snapshot, 'roles'>>({ name, text, values: [profile.privilegedRole, encodings] });
+  return { ...rest, roles: await readRoles(session) };
 }
