@@ -45,7 +45,8 @@ test('reads no faster than its consumer, and then gets every byte', async () => 
   });
   expect(written).toBeLessThan(PIECES / 4);
   let received = 65_536;
-  for await (const message of messages) if (message.kind === 'copyData') received += message.data.length;
+  for await (const message of messages)
+    if (message.kind === 'copyData') received += Buffer.concat(message.pieces).length;
   expect(received).toBe(PIECES * 65_536);
 });
 

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { decodeMessage } from '../../src/storage/wire/backend-messages.ts';
-import { type Frame, FrameReader, LARGEST_COPY_DATA, ProtocolError } from '../../src/storage/wire/framing.ts';
+import { FrameReader, joinPieces, LARGEST_COPY_DATA, ProtocolError } from '../../src/storage/wire/framing.ts';
 import { frontend } from '../../src/storage/wire/frontend-messages.ts';
 import { backend, frame } from '../support/neon/wire-server.ts';
 
@@ -12,18 +12,22 @@ const cutSizes = fc.array(fc.integer({ min: 1, max: 400 }), { minLength: 1 });
 const frames = fc.array(fc.record({ type: fc.constantFrom(...'dDTCZEcHRSN'), body: bytes }));
 const text = fc.string({ unit: 'grapheme' });
 
+type Frame = { type: string; body: Buffer };
+
 function readInPieces(stream: Buffer, sizes: number[]): Frame[] {
   const reader = new FrameReader();
   const read: Frame[] = [];
   for (let offset = 0, turn = 0; offset < stream.length; turn++) {
     reader.push(stream.subarray(offset, (offset += sizes[turn % sizes.length]!)));
-    for (let next = reader.next(); next; next = reader.next()) read.push(next);
+    for (let next = reader.next(); next; next = reader.next())
+      read.push({ type: next.type, body: joinPieces(next.pieces) });
   }
   return read;
 }
 
 const encode = (sent: Frame[]) => Buffer.concat(sent.map(({ type, body }) => frame(type, body)));
-const decode = (message: Buffer) => decodeMessage(readInPieces(message, [message.length])[0]!);
+const decodeFrame = ({ type, body }: Frame) => decodeMessage({ type, pieces: [body] });
+const decode = (message: Buffer) => decodeFrame(readInPieces(message, [message.length])[0]!);
 
 describe('framing', () => {
   test('gives the same messages however the bytes are cut', () => {
@@ -51,7 +55,7 @@ describe('framing', () => {
     fc.assert(
       fc.property(fc.oneof(bytes, frames.map(encode)), cutSizes, (stream, sizes) => {
         try {
-          readInPieces(stream, sizes).forEach(decodeMessage);
+          readInPieces(stream, sizes).forEach(decodeFrame);
         } catch (error) {
           expect(error).toBeInstanceOf(ProtocolError);
           refused++;

@@ -8,7 +8,7 @@ const RUNS = { seed: 4, numRuns: 200 };
 
 const copyData = (...parts: (string | Uint8Array)[]): BackendMessage => ({
   kind: 'copyData',
-  data: Buffer.concat(parts.map((part) => Buffer.from(part))),
+  pieces: parts.map((part) => Buffer.from(part)),
 });
 const resultSet = (...rows: (string | null)[][]): BackendMessage[] => [
   { kind: 'rowDescription', columns: [] },

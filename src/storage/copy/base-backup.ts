@@ -36,10 +36,7 @@ export async function* tarOfBaseBackup(
 
   for await (const message of answer) {
     if (stage === 'copy' && message.kind === 'copyData') {
-      const type = message.data[0];
-      if (!isTyped) yield message.data;
-      else if (type === TAR_BYTES) yield message.data.subarray(1);
-      else if (type !== NEW_ARCHIVE && type !== PROGRESS) throw violation('a COPY message of an unknown type');
+      for (const piece of isTyped ? tarBytesIn(message.pieces) : message.pieces) yield piece;
     } else if (stage === 'start' && message.kind === 'row') {
       start = lsnIn(message.values);
       stage = 'tablespaces';
@@ -62,6 +59,12 @@ export async function* tarOfBaseBackup(
     }
   }
   if (stage !== 'done') throw violation('no end position');
+}
+
+function tarBytesIn([first, ...rest]: Buffer[]): Buffer[] {
+  if (first && first[0] === TAR_BYTES) return [first.subarray(1), ...rest];
+  if (first && (first[0] === NEW_ARCHIVE || first[0] === PROGRESS)) return [];
+  throw violation('a COPY message of an unknown type');
 }
 
 function lsnIn([text]: (string | null)[]): Lsn {

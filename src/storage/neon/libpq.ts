@@ -31,7 +31,7 @@ export const libpqProtocol: PageserverProtocol = {
     try {
       request.onConnected();
       for await (const message of connection.stream(backupCommand(target, request))) {
-        if (message.kind === 'copyData') yield message.data;
+        if (message.kind === 'copyData') yield* message.pieces;
         // A pageserver that fails halfway still closes its tar properly, so nothing short of this proves success.
         else if (message.kind === 'commandComplete') return;
       }

@@ -1,11 +1,11 @@
-import { type Frame, ProtocolError } from './framing.ts';
+import { type Frame, joinPieces, ProtocolError } from './framing.ts';
 
 /** What a query's answer is made of. */
 export type BackendMessage =
   | { kind: 'rowDescription'; columns: string[] }
   | { kind: 'row'; values: (string | null)[] }
   | { kind: 'copyOut' | 'copyBoth' }
-  | { kind: 'copyData'; data: Buffer }
+  | { kind: 'copyData'; pieces: Buffer[] }
   | { kind: 'copyDone' }
   | { kind: 'commandComplete'; tag: string };
 
@@ -29,8 +29,9 @@ export class ServerError extends Error {
   }
 }
 
-export function decodeMessage({ type, body }: Frame): BackendMessage | ControlMessage {
-  if (type === 'd') return { kind: 'copyData', data: body };
+export function decodeMessage({ type, pieces }: Frame): BackendMessage | ControlMessage {
+  if (type === 'd') return { kind: 'copyData', pieces };
+  const body = joinPieces(pieces);
   const reader = new BodyReader(type, body);
   switch (type) {
     case 'T':
