@@ -10,10 +10,12 @@ import { largeSpec, VERIFIER } from './specs.ts';
 
 const ROUNDS = 31;
 
-/** From exec until /status says `running`. It is asked only once the log says so: polling would take a core. */
+/** From exec until /status says `running`. It is asked at once, and again when the log says so: polling would take a core. */
 export async function agentRestart(agent: Agent, onMetrics = undefined) {
   const ms = await timed(async () => {
     await agent.run({ ...agent.wish, spec: undefined, args: ['--config', agent.configFile], waitFor: null });
+    await once(agent.child.stdout, 'data');
+    await agent.status();
     while (!/"status":"(running|failed)"/.test(agent.output)) await once(agent.child.stdout, 'data');
     if ((await agent.status()).status !== 'running') throw new Error(agent.output);
   });

@@ -1,3 +1,5 @@
+import { join } from 'node:path';
+
 /** What the bundled libraries load at once and the agent seldom or never uses, by the file that asks for it. */
 const DEFERRED = {
   'fastify/lib/server.js': ['node:https', 'node:http2'],
@@ -28,6 +30,11 @@ export const deferredModules = {
       if (!DEFERRED[asker]?.includes(path)) return undefined;
       return { path: `${asker}:${path}`, namespace: 'deferred', pluginData: { path, resolveDir } };
     });
+    // jsonc-parser's formatter builds its tables as it loads. Marked like this, it is left out.
+    build.onResolve({ filter: /^\.\/impl\/(format|edit)$/ }, ({ path, resolveDir }) => ({
+      path: join(resolveDir, `${path}.js`),
+      sideEffects: false,
+    }));
     build.onLoad({ filter: /./, namespace: 'deferred' }, ({ pluginData: { path, resolveDir } }) => ({
       contents: standIn(path),
       resolveDir,

@@ -6,6 +6,7 @@ import type { Agent } from '../http/route.ts';
 import type { Config } from '../spec/spec.ts';
 import { loadLikelyStorage } from '../storage/open.ts';
 import { messageOf } from '../system/errors.ts';
+import { nextTurn } from '../system/time.ts';
 import { flushLog, log, startLogging } from '../telemetry/log.ts';
 import { stopTracing } from '../telemetry/tracing.ts';
 import { type AgentFlags, configPath } from './agent-flags.ts';
@@ -73,7 +74,7 @@ async function begin(agent: Agent, { spec, tls }: Config, apis: Apis, wantsInter
     // A failure is in the status and the log.
     compute.configure({ spec, tls }, parent).catch(() => undefined);
     // With its data at hand a start gets as far as Postgres without waiting, and the HTTP stack loads meanwhile.
-    if (spec.storage.kind !== 'neon') await new Promise(setImmediate);
+    if (spec.storage.kind !== 'neon') await nextTurn();
   }
   await Promise.all([apis.serveExternal(agent), wantsInternalApi && apis.serveInternal(agent)]);
   log.info(`the API is at ${apis.url}`);

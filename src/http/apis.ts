@@ -3,6 +3,7 @@ import { announceAgent } from '../api/local-agents.ts';
 import { formatHostAndPort } from '../spec/connstring.ts';
 import { createRuntimeDirectory } from '../system/directories.ts';
 import { removeFile } from '../system/files.ts';
+import { nextTurn } from '../system/time.ts';
 import { createToken } from './local-token.ts';
 import { Port } from './port.ts';
 import type { Agent } from './route.ts';
@@ -75,6 +76,8 @@ export class Apis {
 
   async #serve(port: Port, agent: Agent, isInternal: boolean): Promise<void> {
     const [{ createApi }, { ROUTES }] = await Promise.all([import('./server.ts'), import('./routes/table.ts')]);
+    // Postgres may have become ready while they loaded.
+    await nextTurn();
     const routes = ROUTES.filter(({ access }) => (access === 'internal') === isInternal);
     port.serve(await createApi(routes, agent, this.tokens));
   }

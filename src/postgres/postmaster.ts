@@ -2,7 +2,7 @@ import { watch } from 'node:fs';
 import { messageOf } from '../system/errors.ts';
 import { argumentsOf, childrenOf, describeProcess, signalProcess } from '../system/processes.ts';
 import { type Child, spawnProgram } from '../system/programs.ts';
-import { abortable, settlesWithin } from '../system/time.ts';
+import { abortable, nextTurn, settlesWithin } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
 import type { DataDir } from './data-dir.ts';
 import { postgresEnvironment } from './environment.ts';
@@ -60,7 +60,8 @@ export class Postmaster {
         this.#noteRecord(record);
         onLog?.(record);
       });
-      stream.setEncoding('utf8').on('data', (text: string) => joiner.push(text));
+      // Other events go first: at the start they lead to the agent's first connections, which then need not wait.
+      stream.setEncoding('utf8').on('data', (text: string) => setImmediate(() => joiner.push(text)));
       return joiner;
     });
     this.exited = this.#waitForExit().then((exit) => {
@@ -157,6 +158,7 @@ export class Postmaster {
     });
     // Its last lines may still be in the pipe, but backends that outlive it keep the pipe open.
     await settlesWithin(200, closed);
+    await nextTurn();
     return exit;
   }
 

@@ -15,10 +15,17 @@ export function planRoles(draft: Draft): Step[] {
   if (lacksPrivilegedRole) steps.push(createPrivilegedRole(draft));
   for (const wanted of draft.spec.roles) {
     const role = draft.roles.get(wanted.name);
+    if (role && isPlainlyAsWanted(wanted, role)) continue;
     if (role) steps.push(...alterRole(wanted, role));
     else if (!lacksPrivilegedRole || wanted.name !== privilegedRole) steps.push(createRole(wanted, privilegedRole));
   }
   return steps.concat(planMemberships(draft));
+}
+
+/** The usual case, told apart cheaply: a start goes through every role before any of this code is warm. */
+function isPlainlyAsWanted({ password, flags, connectionLimit, validUntil }: RoleSpec, role: Role): boolean {
+  const namesOptions = connectionLimit !== undefined || validUntil !== undefined || Object.keys(flags).length > 0;
+  return !namesOptions && password === role.password;
 }
 
 function createPrivilegedRole({ profile: { privilegedRole: name }, spec }: Draft): Step {
@@ -47,7 +54,7 @@ function alterRole(wanted: RoleSpec, role: Role): Step[] {
     if (value !== role[flag]) changes.flags[flag] = value;
   }
   if (connectionLimit !== role.connectionLimit) changes.connectionLimit = connectionLimit;
-  if (validUntil !== Math.round(role.validUntil ?? Infinity)) changes.validUntil = validUntil;
+  if (validUntil !== role.validUntil) changes.validUntil = validUntil;
 
   const options = optionsSql(changes);
   if (options.length === 0 && !changesPassword) return [];

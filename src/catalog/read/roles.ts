@@ -1,4 +1,3 @@
-import type { Session } from '../../postgres/session.ts';
 import type { RoleFlag } from '../../spec/spec.ts';
 
 export interface Role extends Record<RoleFlag, boolean> {
@@ -7,30 +6,41 @@ export interface Role extends Record<RoleFlag, boolean> {
   password: string | null;
   connectionLimit: number;
   /** Milliseconds since the epoch, or ±Infinity. */
-  validUntil: number | null;
+  validUntil: number;
 }
 
-/** Few columns and no JSON: with many roles this query is most of what an unchanged spec costs. */
-const ROLES = `
-  SELECT oid, rolname AS name, rolpassword AS password, rolconnlimit AS "connectionLimit",
-    date_part('epoch', rolvaliduntil) * 1000 AS "validUntil",
-    concat(rolcanlogin, rolsuper, rolcreatedb, rolcreaterole, rolinherit, rolreplication, rolbypassrls) AS flags
+/** One list for each column, all in the same order. */
+export interface RoleColumns {
+  oids: number[];
+  names: string[];
+  passwords: (string | null)[];
+  connectionLimits: number[];
+  /** JSON has no infinite numbers, so those come as text. */
+  validUntils: (number | string | null)[];
+  flags: string[];
+}
+
+/** By column: with many roles, an object or a row for each would be most of what an unchanged spec costs. */
+export const ROLE_COLUMNS = `
+  SELECT json_build_object(
+    'oids', array_agg(oid::int8), 'names', array_agg(rolname::text), 'passwords', array_agg(rolpassword),
+    'connectionLimits', array_agg(rolconnlimit), 'validUntils', array_agg(date_part('epoch', rolvaliduntil) * 1000),
+    'flags', array_agg(concat(rolcanlogin, rolsuper, rolcreatedb, rolcreaterole, rolinherit, rolreplication, rolbypassrls)))
   FROM pg_authid`;
 
-export async function readRoles(session: Session): Promise<Role[]> {
-  const rows = await session.query<Omit<Role, RoleFlag> & { flags: string }>({ name: 'roles', text: ROLES });
-  return rows.map(({ oid, name, password, connectionLimit, validUntil, flags }) => ({
-    oid,
-    name,
-    password,
-    connectionLimit,
-    validUntil,
-    LOGIN: flags[0] === 't',
-    SUPERUSER: flags[1] === 't',
-    CREATEDB: flags[2] === 't',
-    CREATEROLE: flags[3] === 't',
-    INHERIT: flags[4] === 't',
-    REPLICATION: flags[5] === 't',
-    BYPASSRLS: flags[6] === 't',
+export function rolesIn({ oids, names, passwords, connectionLimits, validUntils, flags }: RoleColumns): Role[] {
+  return flags.map((letters, index) => ({
+    oid: oids[index] ?? 0,
+    name: names[index] ?? '',
+    password: passwords[index] ?? null,
+    connectionLimit: connectionLimits[index] ?? -1,
+    validUntil: Math.round(Number(validUntils[index] ?? Infinity)),
+    LOGIN: letters[0] === 't',
+    SUPERUSER: letters[1] === 't',
+    CREATEDB: letters[2] === 't',
+    CREATEROLE: letters[3] === 't',
+    INHERIT: letters[4] === 't',
+    REPLICATION: letters[5] === 't',
+    BYPASSRLS: letters[6] === 't',
   }));
 }

@@ -2,7 +2,7 @@ import { HOME_DATABASE } from '../../postgres/admin.ts';
 import type { Session } from '../../postgres/session.ts';
 import type { CreationOption, Spec } from '../../spec/spec.ts';
 import type { CatalogProfile } from '../types.ts';
-import { readRoles, type Role } from './roles.ts';
+import { type Role, ROLE_COLUMNS, type RoleColumns, rolesIn } from './roles.ts';
 
 export interface Database {
   oid: number;
@@ -48,20 +48,23 @@ export interface Snapshot {
   home: Home | null;
 }
 
-function databases(version: number): string {
+function creationOptions(version: number): string {
   const locale = version >= 17 ? 'datlocale' : 'daticulocale';
   const providers = `,
     'LOCALE_PROVIDER', CASE datlocprovider WHEN 'i' THEN 'icu' WHEN 'b' THEN 'builtin' ELSE 'libc' END,
     'ICU_LOCALE', ${locale}, 'BUILTIN_LOCALE', ${locale}`;
+  return `json_build_object(
+    'ENCODING', pg_encoding_to_char(encoding), 'LC_COLLATE', datcollate, 'LC_CTYPE', datctype, 'LOCALE', datcollate,
+    'TABLESPACE', (SELECT spcname FROM pg_tablespace WHERE oid = dattablespace)
+    ${version >= 15 ? providers : ''} ${version >= 16 ? ", 'ICU_RULES', daticurules" : ''})`;
+}
+
+function databases(spec: Spec, version: number): string {
+  const namesOptions = spec.databases.some(({ creation }) => Object.keys(creation).length > 0);
   return `
     SELECT oid::int8, datname AS name, datdba::int8 AS "ownerOid", datconnlimit AS "connectionLimit",
       datallowconn AS "allowConnections", datistemplate AS "isTemplate", datconnlimit = -2 AS "isInvalid",
-      datacl IS NOT NULL AS "hasGrants",
-      json_build_object(
-        'ENCODING', pg_encoding_to_char(encoding), 'LC_COLLATE', datcollate, 'LC_CTYPE', datctype, 'LOCALE', datcollate,
-        'TABLESPACE', (SELECT spcname FROM pg_tablespace WHERE oid = dattablespace)
-        ${version >= 15 ? providers : ''} ${version >= 16 ? ", 'ICU_RULES', daticurules" : ''}
-      ) AS creation
+      datacl IS NOT NULL AS "hasGrants", ${namesOptions ? creationOptions(version) : "'{}'::json"} AS creation
     FROM pg_database`;
 }
 
@@ -99,6 +102,9 @@ function home(onNeon: boolean): string {
     'neonVersion', ${onNeon ? "(SELECT default_version FROM pg_available_extensions() WHERE name = 'neon')" : 'NULL'})`;
 }
 
+/** A name for each variant of the statement, so that each is prepared once in a session. */
+const statementNames = new Map<string, string>();
+
 export interface SnapshotNeeds {
   spec: Spec;
   profile: CatalogProfile;
@@ -106,14 +112,15 @@ export interface SnapshotNeeds {
   includesHome: boolean;
 }
 
-/** Two prepared statements. A new backend pays for every catalog that it touches, so none is read in vain. */
+/** One prepared statement and one row. A new backend pays for every catalog that it touches, so none is read in vain. */
 export async function readSnapshot(session: Session, needs: SnapshotNeeds): Promise<Snapshot> {
   const { spec, profile, version } = needs;
   const onNeon = profile.flavour === 'neon';
   const encodings = [...new Set(spec.databases.flatMap(({ creation }) => creation.ENCODING ?? []))];
   const dropsThings = spec.deltas.length > 0 || spec.dropSubscriptionsBeforeStart;
-  const parts: Record<Exclude<keyof Snapshot, 'roles'>, string | false> = {
-    databases: (onNeon || dropsThings || spec.databases.length > 0) && objects(databases(version)),
+  const parts: Record<keyof Snapshot, string | false> = {
+    roles: ROLE_COLUMNS,
+    databases: (onNeon || dropsThings || spec.databases.length > 0) && objects(databases(spec, version)),
     memberships: spec.roles.some(({ inRoles }) => inRoles.length > 0) && memberships(version),
     subscriptions:
       dropsThings &&
@@ -127,8 +134,12 @@ export async function readSnapshot(session: Session, needs: SnapshotNeeds): Prom
   };
   const columns = Object.entries(parts).map(([name, query]) => `(${query || "'[]'::json"}) AS "${name}"`);
   const text = `SELECT ${columns.join(', ')} FROM (SELECT $1::name AS privileged_role, $2::name[] AS encodings) request`;
-  // The lengths tell the variants apart.
-  const name = `snapshot ${columns.map((column) => column.length).join()}`;
-  const rest = await session.one<Omit<Snapshot, 'roles'>>({ name, text, values: [profile.privilegedRole, encodings] });
-  return { ...rest, roles: await readRoles(session) };
+  if (!statementNames.has(text)) statementNames.set(text, `snapshot ${statementNames.size}`);
+  const name = statementNames.get(text);
+  const row = await session.one<Omit<Snapshot, 'roles'> & { roles: RoleColumns }>({
+    name,
+    text,
+    values: [profile.privilegedRole, encodings],
+  });
+  return { ...row, roles: rolesIn(row.roles) };
 }
