@@ -15,7 +15,6 @@ const program = new Command('compute-agent')
   .description('Owns the life of one Postgres server. With no command, runs the agent.')
   .version(manifest.version)
   .enablePositionalOptions()
-
   .configureOutput({ outputError: (text, write) => write(maskSecrets(text)) })
   .exitOverride();
 addSubcommands(program);

@@ -206,12 +206,8 @@ export class Compute extends EventEmitter<ComputeEvents> {
       return [];
     }
     const state = this.state === 'running' ? 'configuration' : 'refresh_configuration';
-    return span(
-      'reconfigure',
-      noAttributes,
-      () => this.#change(state, (server) => reconfigure(server, assignment, signal)),
-      parent,
-    );
+    const change = (): Promise<string[]> => this.#change(state, (server) => reconfigure(server, assignment, signal));
+    return span('reconfigure', noAttributes, change, parent);
   }
 
   async #start(assignment: Assignment, signal: AbortSignal, parent: TraceParent | undefined): Promise<void> {
@@ -220,16 +216,12 @@ export class Compute extends EventEmitter<ComputeEvents> {
     this.#firstSpec = assignment.spec;
     this.#state.enter('configuration_pending');
     this.#state.enter('init', null);
+    const createAndStart = async (): Promise<void> => {
+      this.#server = await this.metrics.phase('prepare_ms', () => this.#createServer(assignment));
+      await start(this.#server, { options: this.options, metrics: this.metrics, monitor: this.#monitor }, signal);
+    };
     try {
-      await span(
-        'start',
-        noAttributes,
-        async () => {
-          this.#server = await this.metrics.phase('prepare_ms', () => this.#createServer(assignment));
-          await start(this.#server, { options: this.options, metrics: this.metrics, monitor: this.#monitor }, signal);
-        },
-        parent,
-      );
+      await span('start', noAttributes, createAndStart, parent);
     } catch (error) {
       this.#lifecycle.fail(messageOf(error), { code: 1, lingers: true });
       throw error;

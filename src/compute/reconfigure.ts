@@ -54,16 +54,16 @@ export async function planBeforeSettings(
 
 async function applyCatalog(server: Server, early: CatalogPlan | undefined, signal: AbortSignal): Promise<CatalogPlan> {
   const { assignment, spec } = server;
-  let succeeded = false;
+  let hasDroppedSubscriptions = false;
   try {
     server.hasUnfinishedDeltas = spec.managesCatalog && spec.deltas.length > 0;
     const plan = early ?? (await planFor(server, assignment, signal));
     await executePlan(server.admin, plan, signal);
     server.hasUnfinishedDeltas = false;
-    succeeded = spec.managesCatalog && spec.dropSubscriptionsBeforeStart;
+    hasDroppedSubscriptions = spec.managesCatalog && spec.dropSubscriptionsBeforeStart;
     return plan;
   } finally {
-    if (!signal.aborted) await endCatalogChange(server, { succeeded }, signal);
+    if (!signal.aborted) await endCatalogChange(server, { releasesSubscribers: hasDroppedSubscriptions }, signal);
   }
 }
 

@@ -40,10 +40,10 @@ export async function loadSettings(
 /** Takes back what was in force only for the catalog's sake. */
 export async function endCatalogChange(
   server: Server,
-  { succeeded }: { succeeded: boolean },
+  { releasesSubscribers }: { releasesSubscribers: boolean },
   signal: AbortSignal,
 ): Promise<void> {
-  const holdsSubscribers = server.circumstances.holdsSubscribers && !succeeded;
+  const holdsSubscribers = server.circumstances.holdsSubscribers && !releasesSubscribers;
   server.circumstances = { isChangingCatalog: false, holdsSubscribers };
   if (server.changedFiles(server.configurationFor(server.assignment)).length === 0) return;
   server.writeConfiguration();

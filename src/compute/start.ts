@@ -34,6 +34,7 @@ export async function start(server: Server, context: StartContext, signal: Abort
   await phase('recovery_ms', () => storage.settle?.(server, spec, signal));
   await phase('config_ms', () => Promise.all([monitor.begin(server, signal), applyCatalog(server, signal)]));
   if (holdArgs) await phase('start_postgres_ms', () => server.restart(signal));
+  signal.throwIfAborted();
 }
 
 async function applyCatalog(server: Server, signal: AbortSignal): Promise<void> {
@@ -41,7 +42,7 @@ async function applyCatalog(server: Server, signal: AbortSignal): Promise<void> 
   const plan = await planCatalog(server.admin, server.spec, server.catalogProfile(), signal);
   for (const warning of plan.warnings) log.warn(formatProblem(warning));
   await executePlan(server.admin, plan, signal);
-  await endCatalogChange(server, { succeeded: true }, signal);
+  await endCatalogChange(server, { releasesSubscribers: true }, signal);
 }
 
 /** What was put off to keep the start short. Nothing waits for it. */
