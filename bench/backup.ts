@@ -21,11 +21,11 @@ export async function backup() {
       rmSync(dataDir, { recursive: true });
       await run('sync', []);
     };
-    const delays = [];
-    const ours = () =>
+    let delay;
+    const copy = (watch) =>
       withAgent({ spec: null }, async (replica) => {
         const body = replica.configText({ mode: 'Replica', storage: { kind: 'postgres', connstring } });
-        delays.push(await worstStatusDelay(replica, configure(replica, body)));
+        await watch(replica, configure(replica, body));
         const { body: metrics } = await replica.request('GET', '/metrics.json');
         await replica.stop();
         await clearAway(replica.dataDir);
@@ -37,8 +37,10 @@ export async function backup() {
       await clearAway(dataDir);
       return ms;
     };
-    const samples = await alternate(5, { ours, theirs });
+    const samples = await alternate(5, { ours: () => copy((_, done) => done), theirs });
+    // Apart, because the polling takes a good part of a core.
+    await copy(async (replica, done) => (delay = await worstStatusDelay(replica, done)));
     printRatio(WORK, samples.ours, samples.theirs, 'ms', { atMost: 1.3 });
-    printFigure('Worst `/status` delay during those backups', Math.max(...delays), 'ms', { under: 100 });
+    printFigure('Worst `/status` delay during such a backup', delay, 'ms', { under: 100 });
   });
 }

@@ -3,7 +3,7 @@ import { quoteName } from '../postgres/quoting.ts';
 import { describeSqlError, type Session } from '../postgres/session.ts';
 import { refuseIfAny } from '../spec/problems.ts';
 import type { Spec } from '../spec/spec.ts';
-import { withDeadline } from '../system/time.ts';
+import { nextTurn, withDeadline } from '../system/time.ts';
 import { namingBlockers } from './blockers.ts';
 import { Bookkeeping } from './bookkeeping.ts';
 import { checkExtensions, databasesToSurvey, planContents, type Survey } from './decide/contents.ts';
@@ -49,6 +49,8 @@ export async function planCatalog(
     books: await Bookkeeping.read(session, spec, profile),
   }));
   const facts = { name: address.user, usesPassword: address.password !== undefined, serverVersion: version };
+  // Reading many roles and planning for them each take a while; a request may be waiting.
+  await nextTurn();
   const draft = new Draft(spec, profile, facts, snapshot);
 
   checkDeltas(draft);

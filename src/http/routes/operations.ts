@@ -11,6 +11,7 @@ import { refuse, SpecError } from '../../spec/problems.ts';
 import { fields, lsn, optional } from '../../spec/schema/building-blocks.ts';
 import { configDocument, specDocument } from '../../spec/schema/document.ts';
 import { messageOf } from '../../system/errors.ts';
+import { nextTurn } from '../../system/time.ts';
 import { maskSecrets } from '../../telemetry/secrets.ts';
 import { type Route, route } from '../route.ts';
 
@@ -22,9 +23,15 @@ function assignmentIn(document: unknown): Assignment {
 /** Control planes send the same body again and again, and reading it would be most of the work. */
 let lastRead: { bytes: Buffer; assignment: Assignment } | undefined;
 
-function readAssignment(bytes: Buffer): Assignment {
-  if (!lastRead?.bytes.equals(bytes)) lastRead = { bytes, assignment: assignmentIn(parseJsonText(bytes)) };
-  return lastRead.assignment;
+/** Other requests get a turn between the steps, each of which takes a while with a large spec. */
+async function readAssignment(bytes: Buffer): Promise<Assignment> {
+  if (lastRead?.bytes.equals(bytes)) return lastRead.assignment;
+  const document = parseJsonText(bytes);
+  await nextTurn();
+  const assignment = assignmentIn(document);
+  lastRead = { bytes, assignment };
+  await nextTurn();
+  return assignment;
 }
 
 const walFlushLsn = optional(lsn, 'Replay must reach it first. Without it, the WAL that has arrived is replayed.');
@@ -43,7 +50,7 @@ function readPromotion(bytes: Buffer): Promotion {
 const onlyText = (header: string | string[] | undefined): string | undefined => [header].flat()[0];
 
 export const operationRoutes: Route[] = [
-  route<{ dry_run?: string }, Assignment>({
+  route<{ dry_run?: string }, Promise<Assignment>>({
     method: 'POST',
     path: '/configure',
     access: 'token',
@@ -56,9 +63,9 @@ export const operationRoutes: Route[] = [
     body: { schema: configDocument, read: readAssignment },
     answers: { 200: v.union([configured, plan]) },
     handle: async ({ compute, query, body, headers }) => {
-      if (query.dry_run === 'true') return { status: 200, json: await compute.plan(body) };
+      if (query.dry_run === 'true') return { status: 200, json: await compute.plan(await body) };
       const parent = { traceparent: onlyText(headers.traceparent), tracestate: onlyText(headers.tracestate) };
-      const warnings = await compute.configure(body, parent);
+      const warnings = await compute.configure(await body, parent);
       return { status: 200, json: { ...compute.status(), warnings } };
     },
   }),

@@ -1,10 +1,9 @@
 import { closeSync, writeSync } from 'node:fs';
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { decompress } from '../../system/decompress.ts';
 import { codeOf, messageOf, PermanentError } from '../../system/errors.ts';
 import type { OsUser } from '../../system/os-user.ts';
 import { type TarEntry, type TarEvent, TarParser } from '../../system/tar.ts';
-import { abortable } from '../../system/time.ts';
+import { abortable, nextTurn } from '../../system/time.ts';
 import { Flusher } from './flusher.ts';
 import { Tree } from './tree.ts';
 
