@@ -29,7 +29,8 @@ function writeCache(name: string, script: Script): void {
   for (const directory of CACHE_DIRECTORIES) {
     try {
       createPassableDirectory(directory());
-      return writeWhole(join(directory(), name), script.createCachedData());
+      writeWhole(join(directory(), name), script.createCachedData());
+      return;
     } catch {
       continue;
     }

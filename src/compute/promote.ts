@@ -60,7 +60,7 @@ async function checkPromotion(server: Server, primary: Assignment, signal: Abort
 
 async function waitForReplay(server: Server, target: Lsn | undefined, signal: AbortSignal): Promise<void> {
   if (target === undefined) return;
-  for (const giveUpAt = performance.now() + REPLAY_TIMEOUT_MS; ; await sleep(10, signal)) {
+  for (const giveUpAt = performance.now() + REPLAY_TIMEOUT_MS; ;) {
     const { lsn } = await server.admin.observe(signal, (session) =>
       session.one<{ lsn: string }>(`SELECT coalesce(pg_last_wal_replay_lsn(), '0/0')::text AS lsn`),
     );
@@ -68,6 +68,7 @@ async function waitForReplay(server: Server, target: Lsn | undefined, signal: Ab
     if (performance.now() > giveUpAt) {
       throw new Error(`replay is at ${lsn} and has not reached ${formatLsn(target)} in ${REPLAY_TIMEOUT_MS / 1000} s`);
     }
+    await sleep(10, signal);
   }
 }
 

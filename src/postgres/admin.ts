@@ -145,7 +145,7 @@ export class Admin {
       applicationName: `compute_ctl:${purpose}`,
       settings: this.settings,
     };
-    for (const giveUpAt = performance.now() + FREE_SLOT_WAIT_MS; ; await sleep(50, signal)) {
+    for (const giveUpAt = performance.now() + FREE_SLOT_WAIT_MS; ;) {
       if (this.#isClosed) throw new Error('Postgres is stopping');
       try {
         return await Session.open(options, signal);
@@ -153,6 +153,7 @@ export class Admin {
         // The agent's other sessions may hold the last slots; one of them will finish.
         if (codeOf(error) !== TOO_MANY_CONNECTIONS || performance.now() > giveUpAt) throw error;
         await this.#takeIdle()?.close();
+        await sleep(50, signal);
       }
     }
   }
