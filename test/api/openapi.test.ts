@@ -1,5 +1,3 @@
-import { existsSync } from 'node:fs';
-import { dirname, join } from 'node:path';
 import { Validator } from '@seriousme/openapi-schema-validator';
 import formats from 'ajv-formats';
 import { Ajv2020 } from 'ajv/dist/2020.js';
@@ -69,7 +67,7 @@ test('every operation answers as it is described', async () => {
   await call(200, 'post /check_writability');
   await call(201, 'post /extensions', { extension: 'plpgsql', database: 'app', version: '1.0' });
   await call(201, 'post /grants', { database: 'app', schema: 'public', role: 'app', privileges: ['USAGE'] });
-  const hasPgDump = existsSync(join(dirname(testPostgres.postgres), 'pg_dump'));
+  const hasPgDump = testPostgres.program('pg_dump') !== undefined;
   await call(hasPgDump ? 200 : 501, 'get /database_schema?database=app');
   await call(412, 'post /extension_server/anon?is_library=false');
   await call(500, 'get /autoscaling_metrics');
