@@ -1,4 +1,6 @@
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { once } from 'node:events';
+import { createServer } from 'node:net';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { type Agent, startSharedAgent } from '../support/agent.ts';
 import { APP, APP_LOGIN, localSpec } from '../support/specs.ts';
 import { waitUntil } from '../support/wait.ts';
@@ -15,6 +17,8 @@ afterAll(() => agent.dispose());
 const activity = async () => (await agent.request('GET', '/activity')).body;
 const lastActive = async () => Date.parse((await agent.status()).last_active);
 const untilActivity = (what, holds) => waitUntil(what, async () => [await activity()].find(holds));
+const untilAwakeFor = (kind) =>
+  untilActivity(`${kind} is seen`, (now) => now.keeping_awake.some((cause) => cause.kind === kind));
 
 test("the agent's own visits and the admin's queries are not activity", async () => {
   const databases = [...APP.databases, { name: 'visited', owner: 'app', extensions: [{ name: 'hstore' }] }];
@@ -70,6 +74,27 @@ test('a walsender is activity, unless it is the walproposer', async () => {
   const seen = await untilActivity('it is seen', (now) => now.keeping_awake.length > 0);
   expect(seen.keeping_awake).toMatchObject([{ kind: 'walsender', who: 'standby-1' }]);
   for (const client of clients) await client.end();
+});
+
+test('a subscription worker is activity', async () => {
+  const silentPublisher = createServer((socket) => socket.on('error', () => undefined).resume());
+  await once(silentPublisher.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void silentPublisher.close());
+  const connection = `host=127.0.0.1 port=${silentPublisher.address().port}`;
+  await agent.sql(`CREATE SUBSCRIPTION feed CONNECTION '${connection}' PUBLICATION everything WITH (connect = false)`);
+  await agent.sql('ALTER SUBSCRIPTION feed ENABLE');
+  expect(await untilAwakeFor('subscription')).toMatchObject({ suspendable: false });
+  await agent.sql('ALTER SUBSCRIPTION feed DISABLE; ALTER SUBSCRIPTION feed SET (slot_name = NONE)');
+  await agent.sql('DROP SUBSCRIPTION feed');
+});
+
+test('an autovacuum worker is activity', async () => {
+  const slowly = 'autovacuum_vacuum_cost_delay = 100, autovacuum_vacuum_cost_limit = 1';
+  await agent.sql(`CREATE TABLE public.dusty WITH (${slowly}) AS SELECT generate_series(1, 100000)`);
+  await agent.configure(specWith({}, { settings: { ...settings, autovacuum: 'on', autovacuum_naptime: 1 } }));
+  expect(await untilAwakeFor('autovacuum')).toMatchObject({ suspendable: false });
+  await agent.configure(specWith({ suspend_timeout_seconds: 1 }));
+  await agent.sql('DROP TABLE public.dusty');
 });
 
 test('a compute that the monitor cannot see is not suspendable, and the monitor comes back', async () => {
