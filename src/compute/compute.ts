@@ -223,7 +223,7 @@ export class Compute extends EventEmitter<ComputeEvents> {
     try {
       await span('start', noAttributes, createAndStart, parent);
     } catch (error) {
-      this.#lifecycle.fail(messageOf(error), { code: 1, lingers: true });
+      this.#fail(messageOf(error), { code: 1, lingers: true });
       throw error;
     }
     this.metrics.set('total_startup_ms', performance.now() - began);
@@ -239,7 +239,7 @@ export class Compute extends EventEmitter<ComputeEvents> {
     const { options, metrics, companions } = this;
     const onUnaskedExit = ({ code, description }: PostmasterExit): void => {
       const isStarting = this.state === 'init';
-      this.#lifecycle.fail(description, { code: isStarting ? code || 1 : code, lingers: isStarting });
+      this.#fail(description, { code: isStarting ? code || 1 : code, lingers: isStarting });
     };
     return Server.create({ site, options, metrics, progress: this.#progress, companions, onUnaskedExit }, assignment);
   }
@@ -251,7 +251,7 @@ export class Compute extends EventEmitter<ComputeEvents> {
       try {
         return await work(server);
       } catch (error) {
-        if (!server.isUp) this.#lifecycle.fail(messageOf(error), { code: 1, lingers: true });
+        if (!server.isUp) this.#fail(messageOf(error), { code: 1, lingers: true });
         throw error;
       } finally {
         // The answer is to show what now waits for a restart.
@@ -259,6 +259,10 @@ export class Compute extends EventEmitter<ComputeEvents> {
         this.lastApplyMs = performance.now() - began;
       }
     });
+  }
+
+  #fail(reason: string, ending: Ending): void {
+    this.#lifecycle.fail(this.#setup.site.diagnose(reason), ending);
   }
 
   #adopt({ spec, tls }: Assignment): Assignment {

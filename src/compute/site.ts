@@ -13,6 +13,8 @@ import { explain } from '../system/errors.ts';
 import { closedAncestor, TEMPORARY_SUFFIX } from '../system/files.ts';
 import { currentUid, findOsUser, type OsUser } from '../system/os-user.ts';
 
+const WAL_SEGMENT_BYTES = 16 << 20;
+
 export interface SiteWish {
   pgdata: string;
   pgbin: string | undefined;
@@ -99,6 +101,17 @@ export class Site {
 
   moveOut(): void {
     if (this.#hasMovedIn) fs.rmSync(this.socketDirectory, { recursive: true, force: true });
+  }
+
+  /** Adds a full disk to the reason for a failure: some of Postgres's messages do not mention it. */
+  diagnose(reason: string): string {
+    try {
+      const { bavail, bsize } = fs.statfsSync(this.dataDir.path);
+      if (bavail * bsize >= WAL_SEGMENT_BYTES) return reason;
+      return `${reason}; the disk is full: ${this.dataDir.path} has ${(bavail * bsize) >> 10} kB free`;
+    } catch {
+      return reason;
+    }
   }
 
   #takeOwnership(): void {
