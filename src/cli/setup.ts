@@ -46,7 +46,7 @@ export async function readSetup(flags: AgentFlags, signal: AbortSignal): Promise
       jwks: config.jwks,
       computeId: flags.computeId,
     };
-    return { ...fromFlags, api, config, configBytes };
+    return { ...fromFlags, site: chooseSite(flags), api, config, configBytes };
   } catch (error) {
     if (!(error instanceof SpecError)) throw error;
     const reasons = [error.message, ...(await configWarnings(configBytes))].join('\n');
@@ -54,7 +54,7 @@ export async function readSetup(flags: AgentFlags, signal: AbortSignal): Promise
   }
 }
 
-type FromFlags = Pick<Setup, 'options' | 'companionOptions' | 'site' | 'source'> & { token: string | undefined };
+type FromFlags = Pick<Setup, 'options' | 'companionOptions' | 'source'> & { token: string | undefined };
 
 async function readFlags(flags: AgentFlags): Promise<FromFlags> {
   const source = chooseSource(flags);
@@ -69,8 +69,16 @@ async function readFlags(flags: AgentFlags): Promise<FromFlags> {
     options: agentOptions(flags),
     companionOptions: companionOptions(flags),
     token: flags.tokenFile === undefined ? undefined : readToken(flags.tokenFile),
-    site: planSite({ pgdata: dataDirectory(flags), pgbin: flags.pgbin || undefined, runAs: flags.runAs }),
   };
+}
+
+/** Last, because it may copy the embedded Postgres, and a bad spec is to touch nothing. */
+function chooseSite(flags: AgentFlags): SitePlan {
+  try {
+    return planSite({ pgdata: dataDirectory(flags), pgbin: flags.pgbin || undefined, runAs: flags.runAs });
+  } catch (error) {
+    throw new UsageError(messageOf(error));
+  }
 }
 
 function chooseSource(flags: AgentFlags): ConfigSource {
