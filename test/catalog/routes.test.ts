@@ -162,6 +162,20 @@ describe.runIf(available('pg_dump', hasPgDump))('/database_schema', () => {
     expect(await schemaOf('missing')).toMatchObject({ status: 404 });
   });
 
+  it('runs four dumps at a time, and answers them all', async () => {
+    const holder = await login();
+    await holder.query('BEGIN; CREATE TABLE awaited (); COMMIT; BEGIN; LOCK awaited');
+    const running = () => childrenOf(catalog.agent.child.pid as number).filter(({ name }) => name === 'pg_dump').length;
+    const answers = Promise.all(Array.from({ length: 10 }, () => schemaOf('shop')));
+    const waiting = "SELECT count(*)::int FROM pg_locks WHERE relation = 'awaited'::regclass AND NOT granted";
+    await waitUntil('the dumps wait', async () => Number(await catalog.value(waiting, 'shop')) >= 4);
+    expect(running()).toBe(4);
+    await holder.end();
+    for (const answer of await answers) {
+      expect(answer).toMatchObject({ status: 200, body: expect.stringContaining('dump complete') });
+    }
+  });
+
   it('ends the dump when the client hangs up', async () => {
     const holder = await login();
     await holder.query('BEGIN; CREATE TABLE held (); COMMIT; BEGIN; LOCK held');

@@ -1,27 +1,39 @@
 import { PassThrough, type Readable } from 'node:stream';
+import { finished } from 'node:stream/promises';
 import { type Admin, LOCK_TIMEOUT_SECONDS } from '../../postgres/admin.ts';
 import { postgresEnvironment } from '../../postgres/environment.ts';
 import { startupOptions } from '../../postgres/session.ts';
 import { explain } from '../../system/errors.ts';
 import { signalProcess } from '../../system/processes.ts';
 import { type Launch, spawnProgram } from '../../system/programs.ts';
-import { onAbort } from '../../system/time.ts';
+import { Semaphore } from '../../system/semaphore.ts';
+import { onAbort, withDeadline } from '../../system/time.ts';
 import { maskSecrets } from '../../telemetry/secrets.ts';
 import { requireDatabase } from './visit.ts';
 
 const DUMP_TIMEOUT_MS = 600_000;
 const MOST_ERROR_CHARACTERS = 4000;
 
+/** Each dump takes a connection that a client may need. */
+const turns = new Semaphore(4);
+
 /**
  * Streams `pg_dump --schema-only`. It resolves with the first output, so an early failure is an error and not an empty
  * dump; a later one breaks the stream. The program is killed when the signal aborts or the stream is destroyed.
  */
-export async function dumpSchema(
-  admin: Admin,
-  pgDump: string,
-  database: string,
-  signal: AbortSignal,
-): Promise<Readable> {
+export function dumpSchema(admin: Admin, pgDump: string, database: string, signal: AbortSignal): Promise<Readable> {
+  return new Promise((resolve, reject) => {
+    const dumpInTurn = (limit: AbortSignal): Promise<void> =>
+      turns.run(limit, async () => {
+        const dump = await beginDump(admin, pgDump, database, limit);
+        resolve(dump);
+        await finished(dump);
+      });
+    withDeadline('pg_dump', DUMP_TIMEOUT_MS, signal, dumpInTurn).catch(reject);
+  });
+}
+
+async function beginDump(admin: Admin, pgDump: string, database: string, signal: AbortSignal): Promise<Readable> {
   await requireDatabase(admin, database, signal);
   const leave = admin.visits.begin(database);
   const child = spawnProgram(launch(admin, pgDump, database));
@@ -29,11 +41,9 @@ export async function dumpSchema(
   let isRunning = true;
   let errors = '';
 
-  const timer = setTimeout(() => dump.destroy(new Error('pg_dump took over ten minutes')), DUMP_TIMEOUT_MS);
   const started = new Promise((resolve, reject) => dump.once('readable', resolve).on('error', reject));
-  const release = onAbort(signal, () => dump.destroy(new Error('the client hung up')));
+  const release = onAbort(signal, () => dump.destroy(signal.reason as Error));
   dump.once('close', () => {
-    clearTimeout(timer);
     release();
     if (isRunning && child.pid) signalProcess(-child.pid, 'SIGKILL');
     child.stdout.destroy();
