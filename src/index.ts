@@ -15,6 +15,6 @@ export { formatLsn, type Lsn, parseLsn } from './spec/lsn.ts';
 export { parseConfig, parseConfigText } from './spec/parse.ts';
 export { type Problem, SpecError } from './spec/problems.ts';
 export type { ConfigDocument, SpecDocument } from './spec/schema/document.ts';
-export { scramVerifier } from './spec/scram.ts';
+export { scramVerifier } from './spec/verifiers.ts';
 export type { Config, DatabaseSpec, Delta, Mode, RoleSpec, Spec, StorageSpec } from './spec/spec.ts';
 export { validateConfigText, type Validation } from './spec/validate.ts';

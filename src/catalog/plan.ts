@@ -12,6 +12,7 @@ import { planRoleDeletions } from './decide/delete-role.ts';
 import { planDeltas } from './decide/deltas.ts';
 import { Draft } from './decide/draft.ts';
 import { dropInvalidDatabases } from './decide/drop-database.ts';
+import { noteEmptyPasswords } from './decide/empty-passwords.ts';
 import { hasHomeWork, planHome } from './decide/home.ts';
 import { checkDeltas, checkReferences } from './decide/refusals.ts';
 import { planRoles } from './decide/roles.ts';
@@ -61,6 +62,7 @@ export async function planCatalog(
   const rounds = inTemplateOrder(draft);
   refuseIfAny(draft.problems);
 
+  await noteEmptyPasswords(draft, signal);
   const survey = await surveyDatabases(draft, admin.concurrency, read);
   const leavers = deltas.roleDeletions.map(({ role }) => role.oid);
   const footprints =

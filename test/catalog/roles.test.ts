@@ -31,6 +31,24 @@ describe('roles', () => {
     expect(await catalog.value("SELECT to_regnamespace('compute_agent')")).toBeNull();
   });
 
+  it('takes the verifier of an empty password for none, as Postgres does, and says so', async () => {
+    await catalog.run("CREATE ROLE had_one PASSWORD 'old'");
+    const roles = [
+      { name: 'blank_scram', encrypted_password: scramVerifier('') },
+      { name: 'blank_md5', encrypted_password: createHash('md5').update('blank_md5').digest('hex') },
+      { name: 'had_one', encrypted_password: scramVerifier('') },
+    ];
+    await catalog.apply({ roles });
+    for (const { name } of roles) expect(await catalog.role(name)).toMatchObject({ rolpassword: null });
+    expect(await catalog.apply({ roles })).toEqual(
+      roles.map((_, index) => expect.stringContaining(`roles[${index}].encrypted_password: the password is empty`)),
+    );
+
+    const verifier = scramVerifier('at last');
+    expect(await catalog.apply({ roles: [{ name: 'blank_scram', encrypted_password: verifier }] })).toEqual([]);
+    expect(await catalog.role('blank_scram')).toMatchObject({ rolpassword: verifier });
+  });
+
   it('gives the privileged rights to a new role that asks, and never to an existing one', async () => {
     await catalog.run('CREATE ROLE elder');
     await catalog.apply({

@@ -1,4 +1,4 @@
-import { scramVerifier } from '../../spec/scram.ts';
+import { scramVerifier } from '../../spec/verifiers.ts';
 import { readBody } from '../../system/http-request.ts';
 import { askSecrets } from '../terminal/secret-prompt.ts';
 import { CommandError, EXIT } from './exit-codes.ts';
