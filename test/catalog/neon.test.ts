@@ -115,6 +115,12 @@ describe('a new timeline on Neon storage', () => {
     expect([visits('shop'), visits('adopted')]).toEqual([before, 3]);
   });
 
+  it('prepares and grants an existing database whose encoding cannot spell its name', async () => {
+    await catalog.run(`CREATE DATABASE "🐘" OWNER app TEMPLATE template0 ENCODING 'LATIN1' LOCALE 'C'`);
+    await catalog.apply({ databases: [{ name: '🐘', owner: 'app' }] });
+    expect(await catalog.value("SELECT has_database_privilege('neon_superuser', '🐘', 'CREATE')")).toBe(true);
+  });
+
   it('drops an invalid database that the spec does not name, and keeps its records in schema neon', async () => {
     await catalog.run('CREATE DATABASE half');
     await catalog.run("UPDATE pg_database SET datconnlimit = -2 WHERE datname = 'half'");

@@ -105,6 +105,29 @@ describe('the catalog routes', () => {
     expect(await grant()).toBe(first);
   });
 
+  it.each(['zoë', '🐘 keeper', 'public'])(
+    '/grants reaches role %s from a database in another encoding',
+    async (role) => {
+      const database = `latin ${role}`;
+      await catalog.apply({
+        roles: role === 'public' ? [] : [{ name: role }],
+        databases: [
+          {
+            name: database,
+            owner: 'app',
+            options: options({ TEMPLATE: 'template0', ENCODING: 'LATIN1', LOCALE: 'C' }),
+          },
+        ],
+      });
+      await catalog.run('CREATE SCHEMA "café $$"', database);
+      const request = { database, schema: 'café $$', role, privileges: ['USAGE'] };
+      expect(await catalog.agent.internal('POST', '/grants', request)).toMatchObject({ status: 201 });
+      const oid = await catalog.value('SELECT oid FROM pg_roles WHERE rolname = $1', 'postgres', [role]);
+      const grantees = "SELECT grantee FROM pg_namespace, aclexplode(nspacl) WHERE nspname = 'café $$'";
+      expect(await catalog.column(grantees, database)).toContain(oid ?? 0);
+    },
+  );
+
   it.each([
     ['/extensions', { database: 'shoq' }, 404, 'database "shoq" does not exist (did you mean "shop"?)'],
     ['/extensions', { database: 'closed' }, 400, 'does not allow connections'],

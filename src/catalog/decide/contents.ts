@@ -5,7 +5,6 @@ import type { AvailableExtensions, Contents } from '../read/contents.ts';
 import type { Database } from '../read/snapshot.ts';
 import { block, stepIn } from '../steps.ts';
 import type { Step } from '../types.ts';
-import { grantDatabaseSql } from './databases.ts';
 import type { Draft } from './draft.ts';
 import { ensureExtension, whyUnavailable } from './extensions.ts';
 
@@ -28,6 +27,12 @@ BEGIN
   ALTER DEFAULT PRIVILEGES IN SCHEMA public GRANT ALL ON SEQUENCES ${toPrivilegedRole};
   ALTER DEFAULT PRIVILEGES IN SCHEMA public GRANT ALL ON TABLES ${toPrivilegedRole};
 END`);
+}
+
+/** Postgres supplies the name, which the database's own encoding may be unable to spell. */
+function grantThisDatabaseSql(privilegedRole: string): string {
+  const grant = `format('GRANT ALL ON DATABASE %I TO ${quoteName(privilegedRole)}', current_database())`;
+  return block(`BEGIN EXECUTE ${grant}; END`);
 }
 
 /** The listed databases that may have work inside, and can be entered now. No other is entered. */
@@ -56,7 +61,7 @@ export function planContents(draft: Draft, wanted: DatabaseSpec, survey: Survey)
   if (draft.profile.flavour === 'neon' && (contents?.publicNeedsWork ?? true)) {
     const sql = [preparePublicSql(draft.profile.privilegedRole)];
     // CREATE DATABASE commits on its own, so a kill can come between it and the grant.
-    if (database?.hasGrants === false) sql.push(grantDatabaseSql(draft, name));
+    if (database?.hasGrants === false) sql.push(grantThisDatabaseSql(draft.profile.privilegedRole));
     steps.push(stepIn(name, 'prepare_schema', 'public', sql));
   }
   return steps.concat(extensions.flatMap((extension) => ensureExtension(name, extension, contents?.extensions ?? [])));

@@ -29,12 +29,10 @@ export function planDatabaseChanges(draft: Draft): Step[] {
 export function createDatabase(draft: Draft, wanted: DatabaseSpec): Step {
   const { name, owner } = wanted;
   const sql = [[`CREATE DATABASE ${quoteName(name)} OWNER ${quoteName(owner)}`, ...optionsSql(wanted)].join(' ')];
-  if (draft.usesPrivilegedRole) sql.push(grantDatabaseSql(draft, name));
+  if (draft.usesPrivilegedRole) {
+    sql.push(`GRANT ALL ON DATABASE ${quoteName(name)} TO ${quoteName(draft.profile.privilegedRole)}`);
+  }
   return homeStep('create_database', name, sql);
-}
-
-export function grantDatabaseSql({ profile }: Draft, name: string): string {
-  return `GRANT ALL ON DATABASE ${quoteName(name)} TO ${quoteName(profile.privilegedRole)}`;
 }
 
 /** The listed databases in rounds, so that each is finished before any that is copied from it. */
