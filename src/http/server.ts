@@ -62,7 +62,9 @@ function addRoute(app: FastifyInstance, route: Route, agent: Agent, tokens: Toke
     },
     handler: (request, reply) => {
       const answer = route.handle({
-        ...agent,
+        // Not spread: V8 would take a tenth of a request's time over it.
+        compute: agent.compute,
+        follower: agent.follower,
         query: route.query && check(route.query, { ...(request.query as object) }),
         body: readBody(route, (request.body as Buffer | undefined) ?? NO_BODY),
         params: request.params as Record<string, string>,
