@@ -23,8 +23,6 @@ export class Draft {
   readonly listedDatabases: ReadonlyMap<string, DatabaseSpec>;
   /** Whether the privileged role must exist, and is granted new databases. */
   readonly usesPrivilegedRole: boolean;
-  /** They have no password, and the spec's would give them none. */
-  readonly rolesWithEmptyPassword = new Set<string>();
   /** Any of these refuses the spec. */
   readonly problems: Problem[] = [];
   readonly warnings: Problem[] = [];

@@ -16,8 +16,7 @@ export function planRoles(draft: Draft): Step[] {
   for (const wanted of draft.spec.roles) {
     const role = draft.roles.get(wanted.name);
     if (role && isPlainlyAsWanted(wanted, role)) continue;
-    const password = draft.rolesWithEmptyPassword.has(wanted.name) ? null : wanted.password;
-    if (role) steps.push(...alterRole({ ...wanted, password }, role));
+    if (role) steps.push(...alterRole(wanted, role));
     else if (!lacksPrivilegedRole || wanted.name !== privilegedRole) steps.push(createRole(wanted, privilegedRole));
   }
   return steps.concat(planMemberships(draft));
