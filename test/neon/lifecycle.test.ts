@@ -70,7 +70,8 @@ test('a primary is bound, used, reconfigured and terminated', async () => {
 test('Postgres gets the token, and a start after kill -9 replaces the old files', async () => {
   const neon = await neonForTest({ token: TOKEN });
   const first = await startAgent({ pgbin: neon.pgbin, spec: neon.spec({ skip_pg_catalog_updates: true }) });
-  await first.sql(`COPY (SELECT) TO PROGRAM 'printenv NEON_AUTH_TOKEN > left-over'`);
+  // No row: the program reads nothing, so a write could find its pipe closed.
+  await first.sql(`COPY (SELECT WHERE false) TO PROGRAM 'printenv NEON_AUTH_TOKEN > left-over'`);
   expect(readFileSync(join(first.dataDir, 'left-over'), 'utf8')).toBe(`${TOKEN}\n`);
   await first.kill();
 
