@@ -14,15 +14,13 @@ const read = (path) => fs.readFileSync(join(context, path), 'utf8');
 const isRoot = process.getuid() === 0;
 const IMAGE_PATHS = /\/(opt\/compute-agent|etc\/compute-agent|var\/lib\/postgresql|usr\/local\/bin|tmp\/warm-up)/g;
 
-async function freePort() {
-  const server = createServer();
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return String(port);
-}
+// Both are held at once, so that they differ.
+const probes = [createServer(), createServer()];
+await Promise.all(probes.map((probe) => once(probe.listen(0, '127.0.0.1'), 'listening')));
+const [httpPort, pgPort] = probes.map((probe) => String(probe.address().port));
+await Promise.all(probes.map((probe) => once(probe.close(), 'close')));
 
-const ADDRESSES = { 3080: await freePort(), 5432: await freePort(), '"0.0.0.0"': '"127.0.0.1"', '"*"': '"127.0.0.1"' };
+const ADDRESSES = { 3080: httpPort, 5432: pgPort, '"0.0.0.0"': '"127.0.0.1"', '"*"': '"127.0.0.1"' };
 const onLoopback = (text) => text.replace(/3080|5432|"0\.0\.0\.0"|"\*"/g, (address) => ADDRESSES[address]);
 
 const roots = new Map();

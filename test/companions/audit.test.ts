@@ -55,9 +55,9 @@ describe.runIf(available('pgaudit, pgauditlogtofile, rsyslog and openssl', isIns
     await asApp(agent, 'SELECT $1::text AS "first\nof two lines"', ['a parameter']);
     await expect.poll(() => failuresOf(agent, 'audit')).toBeGreaterThan(1);
     expect(existsSync(old)).toBe(true);
-    expect(await metric(agent, 'compute_agent_audit_unsent_bytes')).toBe(
-      await metric(agent, 'compute_audit_log_dir_size'),
-    );
+    const sentBytes = async () =>
+      (await metric(agent, 'compute_audit_log_dir_size')) - (await metric(agent, 'compute_agent_audit_unsent_bytes'));
+    await expect.poll(sentBytes).toBe(0);
 
     const collector = startRsyslog(port);
     const records = (text: string) => collector.messages().filter((message) => message.text.includes(text));

@@ -13,12 +13,13 @@ const name = process.argv[2];
 const program = `node_modules/.bin/${name}`;
 const require = createRequire(import.meta.url);
 
-async function freePort(): Promise<number> {
-  const server = createServer();
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  const { port } = server.address() as AddressInfo;
-  await once(server.close(), 'close');
-  return port;
+/** Both are held at once, so that they differ. */
+async function twoFreePorts(): Promise<number[]> {
+  const probes = [createServer(), createServer()];
+  await Promise.all(probes.map((probe) => once(probe.listen(0, '127.0.0.1'), 'listening')));
+  const ports = probes.map((probe) => (probe.address() as AddressInfo).port);
+  await Promise.all(probes.map((probe) => once(probe.close(), 'close')));
+  return ports;
 }
 
 // @ts-expect-error If the types did not resolve, this would compile.
@@ -26,7 +27,7 @@ const misspelt: SpecDocument = { storage: { kind: 'locale' } };
 assert.throws(() => parseConfig(misspelt), /storage\.kind/);
 assert.ok(require('compute-agent/spec.schema.json').$defs.Spec);
 
-const [port, httpPort] = [await freePort(), await freePort()];
+const [port, httpPort] = await twoFreePorts();
 const cluster = { roles: [{ name: 'app', encrypted_password: scramVerifier('secret') }], settings: { port } };
 const spec: SpecDocument = { storage: { kind: 'local' }, cluster };
 writeFileSync(`${name}.json`, JSON.stringify(spec));

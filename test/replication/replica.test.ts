@@ -6,6 +6,7 @@ import { startAgent } from '../support/agent.ts';
 import { available } from '../support/available.ts';
 import { postgresUser, scratchDirectory } from '../support/machine.ts';
 import { findProgram } from '../../src/system/programs.ts';
+import { waitUntil } from '../support/wait.ts';
 import {
   addNote,
   copySpec,
@@ -29,6 +30,8 @@ const source = sharedSource(() => ({
   args: ['--connstr', 'postgresql://boss:boss-password@localhost/postgres'],
 }));
 const setting = (name: string) => `current_setting('${name}')::int`;
+const dropSlot = (name: string) =>
+  waitUntil('its walsender lets the slot go', () => source.agent.sql(`SELECT pg_drop_replication_slot('${name}')`));
 
 describe('a Replica', () => {
   it('streams through its slot, matches the limits of the source, and resumes without copying again', async () => {
@@ -60,12 +63,11 @@ describe('a Replica', () => {
     expect((await replica.status()).progress).toBeNull();
 
     expect(await refusalOf(replica, { ...spec, mode: 'Primary' })).toContain('POST /promote');
-    await source.agent.sql(`SELECT pg_drop_replication_slot('1st')`);
+    await dropSlot('1st');
     await replica.restart({ spec });
     await expect.poll(() => slotsOf(source.agent)).toEqual(['1st']);
     await replica.stop();
-    await expect.poll(() => valueOf(source.agent, 'SELECT active FROM pg_replication_slots')).toBe(false);
-    await source.agent.sql(`SELECT pg_drop_replication_slot('1st')`);
+    await dropSlot('1st');
   });
 
   it('follows a limit that the source raises later, and says when its WAL is gone', async () => {
