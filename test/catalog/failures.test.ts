@@ -20,6 +20,15 @@ describe('a spec that cannot work', () => {
     ],
     ['cluster.roles[1].in_roles[0]: role "pg_monitr" is not', { roles: [{ name: 'x', in_roles: ['pg_monitr'] }] }],
     ['role "x" cannot be a member of itself', { roles: [{ name: 'x', in_roles: ['x'] }] }],
+    [
+      'cluster.roles[1].in_roles[1]: role "hen" cannot join "egg", which is or would be a member of "hen"',
+      {
+        roles: [
+          { name: 'hen', in_roles: ['pg_monitor', 'egg'] },
+          { name: 'egg', in_roles: ['hen'] },
+        ],
+      },
+    ],
     ['cluster.roles[1].name: duplicate name', { roles: [{ name: 'bystander' }] }],
     ['over the limit of 63 bytes', { roles: [{ name: 'é'.repeat(32) }] }],
     ['is not a known option', { roles: [{ name: 'x', options: options({ 'LOGIN; DROP ROLE y': null }) }] }],
@@ -67,11 +76,10 @@ describe('a step that fails', () => {
     await catalog.run('CREATE ROLE steady');
     const roles = [
       { name: 'steady', encrypted_password: password },
-      { name: 'hen', in_roles: ['egg'] },
-      { name: 'egg', in_roles: ['hen'] },
+      { name: 'hen', in_roles: ['pg_database_owner'] },
     ];
     expect(await catalog.error(500, { roles })).toMatch(
-      /grant role "hen" to "egg" failed: role "hen" is a member of role "egg". No earlier step was applied/,
+      /grant role "pg_database_owner" to "hen" failed: .* cannot have explicit members. No earlier step was applied/,
     );
     expect(await catalog.role('hen')).toBeUndefined();
     expect(await catalog.role('steady')).toMatchObject({ rolpassword: null });

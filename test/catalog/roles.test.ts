@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { describe, expect, it } from 'vitest';
 import { scramVerifier } from '../support/specs.ts';
-import { options, sharedCatalog } from './catalog.ts';
+import { deltas, options, sharedCatalog } from './catalog.ts';
 
 const catalog = sharedCatalog();
 const isMember = (member: string, group: string) =>
@@ -108,6 +108,32 @@ describe('roles', () => {
     await catalog.run('CREATE ROLE maker CREATEROLE; SET ROLE maker; CREATE ROLE made');
     await catalog.apply({ roles: [{ name: 'maker', in_roles: ['made'] }] });
     expect(await isMember('maker', 'made')).toBe(true);
+  });
+
+  it('refuses a membership that closes a circle with those that exist, under any name', async () => {
+    await catalog.run('CREATE ROLE top; CREATE ROLE middle IN ROLE top; CREATE ROLE bottom IN ROLE middle');
+    const circle = (name: string) => ({ roles: [{ name, in_roles: ['bottom'] }] });
+    expect(await catalog.error(400, circle('top'))).toContain('role "top" cannot join "bottom"');
+    const renaming = deltas('circle', ['rename_role', 'top', 'peak']);
+    expect(await catalog.error(400, circle('peak'), renaming)).toContain('role "peak" cannot join "bottom"');
+    // Two ways to one group are no circle.
+    await catalog.apply({ roles: [{ name: 'bottom', in_roles: ['middle', 'top'] }] });
+    expect(await isMember('bottom', 'top')).toBe(true);
+  });
+
+  it('refuses a circle through the membership that a new privileged role is given', async () => {
+    const roles = [
+      { name: 'heir', privileged: true },
+      { name: 'neon_superuser', in_roles: ['heir'] },
+    ];
+    expect(await catalog.error(400, { roles })).toContain('role "neon_superuser" cannot join "heir"');
+  });
+
+  it('refuses to put a role in its creator only where Postgres makes the creator a member', async () => {
+    await catalog.run('CREATE ROLE parent CREATEROLE; SET ROLE parent; CREATE ROLE child');
+    const roles = [{ name: 'child', in_roles: ['parent'] }];
+    const { status } = await catalog.agent.configure(catalog.spec({ roles }));
+    expect(status).toBe((await catalog.version()) >= 16 ? 400 : 200);
   });
 
   it('shows the steps in a dry run, without the verifier, and changes nothing', async () => {

@@ -4,6 +4,7 @@ import type { Role } from '../read/roles.ts';
 import { homeStep } from '../steps.ts';
 import type { Step } from '../types.ts';
 import type { Draft } from './draft.ts';
+import { planMemberships } from './memberships.ts';
 
 const PRIVILEGED_FLAGS = { CREATEDB: true, CREATEROLE: true, REPLICATION: true, BYPASSRLS: true };
 
@@ -61,27 +62,6 @@ function alterRole(wanted: RoleSpec, role: Role): Step[] {
   const detail = [...options, ...(changesPassword ? [password ? 'new password' : 'no password'] : [])].join(', ');
   if (changesPassword) options.push(passwordSql(password));
   return [homeStep('alter_role', name, [`ALTER ROLE ${quoteName(name)} ${options.join(' ')}`], `: ${detail}`)];
-}
-
-function planMemberships(draft: Draft): Step[] {
-  const held = new Set(draft.snapshot.memberships.map(String));
-  return draft.spec.roles.flatMap(({ name, inRoles, privileged, flags }) => {
-    if (inRoles.length === 0) return [];
-    const member = draft.roles.get(name);
-    const isHeld = (group: string): boolean =>
-      member
-        ? held.has(String([member.oid, draft.roles.get(group)?.oid]))
-        : privileged && group === draft.profile.privilegedRole;
-    // Spelt out, or Postgres would leave a membership that exists in name only as it is.
-    const inherits = flags.INHERIT ?? member?.INHERIT ?? true;
-    const options = draft.admin.serverVersion >= 16 ? ` WITH SET true, INHERIT ${String(inherits)}` : '';
-    return [...new Set(inRoles)]
-      .filter((group) => !isHeld(group))
-      .map((group) => {
-        const to = ` to ${quoteName(name)}`;
-        return homeStep('grant_role', group, [`GRANT ${quoteName(group)} TO ${quoteName(name)}${options}`], to);
-      });
-  });
 }
 
 function optionsSql({ flags, connectionLimit, validUntil }: RoleOptions): string[] {

@@ -37,8 +37,7 @@ export interface Home {
 export interface Snapshot {
   roles: Role[];
   databases: Database[];
-  /** The OIDs of a member and its group. */
-  memberships: [number, number][];
+  memberships: [memberOid: number, groupOid: number, isUsable: boolean][];
   subscriptions: { databaseOid: number; ownerOid: number }[];
   databasesWithSlots: number[];
   /** Those in which the admin's default privileges already name the privileged role. */
@@ -70,8 +69,8 @@ function databases(spec: Spec, version: number): string {
 
 /** From Postgres 16 a role's creator is a member in name only: it can neither use the role's rights nor become it. */
 function memberships(version: number): string {
-  const usable = version >= 16 ? 'WHERE inherit_option OR set_option' : '';
-  return `SELECT coalesce(json_agg(ARRAY[member::int8, roleid::int8]), '[]') FROM pg_auth_members ${usable}`;
+  const usable = version >= 16 ? 'inherit_option OR set_option' : 'true';
+  return `SELECT coalesce(json_agg(json_build_array(member::int8, roleid::int8, ${usable})), '[]') FROM pg_auth_members`;
 }
 
 /** One entry for tables and one for sequences. The bootstrap superuser's ownership is not recorded at all. */
