@@ -6,7 +6,7 @@ import { settingsPendingRestart } from '../postgres/settings-checks.ts';
 import { messageOf } from '../system/errors.ts';
 import { sleep } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
-import { databasesUsed, latestActivity, type Sighting } from './judge.ts';
+import { databasesUsed, latestActivity, type LastActivity } from './judge.ts';
 import { type DatabaseStatistics, type Sample, takeSample } from './sample.ts';
 
 const CHECK_EVERY_MS = 500;
@@ -25,7 +25,7 @@ export class ActivityMonitor {
   #watched: Watched | undefined;
   #sample: Sample | undefined;
   #statistics: DatabaseStatistics[] | undefined;
-  #latest: Sighting | undefined;
+  #latest: LastActivity | undefined;
   #lastActive: string | null = null;
   #runningSince: number | undefined;
   /** These two are on the monotonic clock. */
@@ -100,14 +100,15 @@ export class ActivityMonitor {
     }
   }
 
-  async #look(session: Session, { visits }: Admin): Promise<void> {
+  async #look(session: Session, { agentSessions }: Admin): Promise<void> {
     const previous = this.#sample;
     const sample = await takeSample(session, previous);
     if (previous && sample.settingsLoadedAt !== previous.settingsLoadedAt) {
       this.pendingRestart = await settingsPendingRestart(session);
     }
-    const used = this.#statistics && sample.statistics && databasesUsed(this.#statistics, sample.statistics, visits);
-    visits.forgetOld();
+    const used =
+      this.#statistics && sample.statistics && databasesUsed(this.#statistics, sample.statistics, agentSessions);
+    agentSessions.forgetOld();
     this.#statistics = sample.statistics ?? this.#statistics;
     this.#sample = sample;
     this.#note(latestActivity(sample, used ?? [], Date.now()));
@@ -118,9 +119,9 @@ export class ActivityMonitor {
     this.#lastSeenAt = performance.now();
   }
 
-  #note(sighting: Sighting | undefined): void {
-    if (!sighting || sighting.at <= (this.#latest?.at ?? 0)) return;
-    this.#latest = sighting;
-    this.#lastActive = new Date(sighting.at).toISOString();
+  #note(activity: LastActivity | undefined): void {
+    if (!activity || activity.at <= (this.#latest?.at ?? 0)) return;
+    this.#latest = activity;
+    this.#lastActive = new Date(activity.at).toISOString();
   }
 }

@@ -21,7 +21,7 @@ const settingChange = v.object({
 /** A dry run. `steps` is empty if nothing would change. */
 export const plan = v.object({ steps: v.array(step), settings: v.array(settingChange), warnings: v.array(v.string()) });
 
-export const configured = v.object({ ...status.entries, warnings: v.array(v.string()) });
+export const configured = status;
 
 export const terminateMode = v.picklist(['fast', 'immediate'], 'must be "fast" or "immediate"');
 export const terminated = v.object({ lsn: v.nullable(v.string()) });

@@ -1,5 +1,7 @@
 import * as v from 'valibot';
 import { START_FIGURES } from '../telemetry/start-metrics.ts';
+import { progress } from './progress.ts';
+import { replication, restoredTo } from './replication.ts';
 
 export const STATES = [
   'empty',
@@ -24,19 +26,11 @@ export const lease = v.object({
   valid_until: v.nullable(time),
 });
 
-export const replication = v.object({
-  state: v.picklist(['connecting', 'streaming', 'restoring', 'paused', 'wal_missing']),
-  replay_lsn: v.nullable(v.string()),
-  /** How far replay is behind the source, as far as the source has said. */
-  lag_bytes: v.nullable(v.number()),
-  error: v.nullable(v.string()),
-});
-
-export const progress = v.object({
-  bytes: v.number(),
-  /** Null if the source does not say. */
-  total_bytes: v.nullable(v.number()),
-  bytes_per_second: v.number(),
+const unappliedSetting = v.object({
+  name: v.string(),
+  /** Null where the setting is left at Postgres's default. */
+  wanted: v.nullable(v.string()),
+  applied: v.nullable(v.string()),
 });
 
 export const status = v.object({
@@ -48,6 +42,11 @@ export const status = v.object({
   error: v.nullable(v.string()),
   mode: v.nullable(v.union([v.picklist(['Primary', 'Replica']), v.object({ Static: v.string() })])),
   pending_restart: v.array(v.string()),
+  /** Settings of the spec that Postgres would not start with, and what it runs with in their place. */
+  unapplied_settings: v.array(unappliedSetting),
+  /** What the latest start or reconfiguration could not do, though the compute runs. */
+  warnings: v.array(v.string()),
+  restored_to: v.nullable(restoredTo),
   lease: v.nullable(lease),
   replication: v.nullable(replication),
   progress: v.nullable(progress),
@@ -57,7 +56,6 @@ export const startMetrics = v.object(v.entriesFromList(START_FIGURES, v.pipe(v.n
 
 export type State = (typeof STATES)[number];
 export type Lease = v.InferOutput<typeof lease>;
-export type Replication = v.InferOutput<typeof replication>;
-export type Progress = v.InferOutput<typeof progress>;
+export type UnappliedSetting = v.InferOutput<typeof unappliedSetting>;
 export type Status = v.InferOutput<typeof status>;
 export type StartMetricsBody = v.InferOutput<typeof startMetrics>;

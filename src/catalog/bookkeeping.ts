@@ -1,4 +1,4 @@
-import { HOME_DATABASE } from '../postgres/admin.ts';
+import { MAINTENANCE_DATABASE } from '../postgres/admin.ts';
 import { quoteText } from '../postgres/quoting.ts';
 import type { Session } from '../postgres/session.ts';
 import { refuse } from '../spec/problems.ts';
@@ -32,7 +32,7 @@ export interface DeltaRecord {
   done: boolean;
 }
 
-/** What has been done once and must not be done again. It is kept in the home database, so it follows the data. */
+/** What has been done once and must not be done again. It is kept in the maintenance database, so it follows the data. */
 export class Bookkeeping {
   /** Those of the spec's `operation_uuid`, by digest. */
   readonly deltas = new Map<string, DeltaRecord>();
@@ -102,7 +102,7 @@ export class Bookkeeping {
     const { field, columns } = TABLES[name];
     const table: OwnTable = { schema: this.#schema, name, columns };
     const state = await readTableState(session, table);
-    const where = `${this.#schema}.${name} in database "${HOME_DATABASE}"`;
+    const where = `${this.#schema}.${name} in database "${MAINTENANCE_DATABASE}"`;
     if (state.comment?.startsWith('compute-agent format') && state.comment !== FORMAT) {
       refuse(field, `${where} has ${state.comment}, and this agent knows only ${FORMAT}; upgrade the agent`);
     }

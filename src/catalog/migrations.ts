@@ -1,7 +1,7 @@
-import { type Admin, HOME_DATABASE } from '../postgres/admin.ts';
+import { type Admin, MAINTENANCE_DATABASE } from '../postgres/admin.ts';
 import { quoteName, quoteText } from '../postgres/quoting.ts';
 import { describeSqlError, type Session } from '../postgres/session.ts';
-import type { RoleSpec } from '../spec/spec.ts';
+import type { RoleSpec } from '../spec/catalog-spec.ts';
 import { withDeadline } from '../system/time.ts';
 import { count } from '../telemetry/counters.ts';
 import { log } from '../telemetry/log.ts';
@@ -63,7 +63,7 @@ export async function migrate(
 ): Promise<void> {
   if (profile.flavour !== 'neon') return;
   await withDeadline('migrating the catalog', TIMEOUT_MS, signal, (limit) =>
-    admin.use(HOME_DATABASE, limit, async (session) => {
+    admin.use(MAINTENANCE_DATABASE, limit, async (session) => {
       const { privilegedRole: privilegedName } = profile;
       const privileged = quoteName(privilegedName);
       const cluster = { session, privileged, privilegedName, version: admin.majorVersion, listedRoles };

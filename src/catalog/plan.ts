@@ -1,4 +1,4 @@
-import { type Admin, HOME_DATABASE } from '../postgres/admin.ts';
+import { type Admin, MAINTENANCE_DATABASE } from '../postgres/admin.ts';
 import { quoteName } from '../postgres/quoting.ts';
 import { describeSqlError, type Session } from '../postgres/session.ts';
 import { refuseIfAny } from '../spec/problems.ts';
@@ -45,7 +45,7 @@ export async function planCatalog(
       admin.use(database, limit, (session) => namingBlockers(admin, session, () => work(session))),
     );
   const { address, majorVersion: version } = admin;
-  const { snapshot, books } = await read(HOME_DATABASE, async (session) => ({
+  const { snapshot, books } = await read(MAINTENANCE_DATABASE, async (session) => ({
     snapshot: await readSnapshot(session, { spec, profile, version, includesHome }),
     books: await Bookkeeping.read(session, spec, profile),
   }));
@@ -66,7 +66,7 @@ export async function planCatalog(
   const survey = await surveyDatabases(draft, admin.concurrency, read);
   const leavers = deltas.roleDeletions.map(({ role }) => role.oid);
   const footprints =
-    leavers.length > 0 ? await read(HOME_DATABASE, (session) => readFootprints(session, leavers)) : new Map();
+    leavers.length > 0 ? await read(MAINTENANCE_DATABASE, (session) => readFootprints(session, leavers)) : new Map();
 
   const stages: Stage[] = [
     together([...books.setUp(), ...deltas.records]),
@@ -86,7 +86,7 @@ export async function planCatalog(
 
   const installs = steps.filter(({ action }) => action.endsWith('_extension'));
   if (installs.length > 0 && spec.databases.some(({ extensions }) => extensions.length > 0)) {
-    checkExtensions(draft, installs, await read(HOME_DATABASE, readAvailableExtensions));
+    checkExtensions(draft, installs, await read(MAINTENANCE_DATABASE, readAvailableExtensions));
   }
   refuseIfAny(draft.problems);
   return { steps, stages, warnings: draft.warnings };

@@ -1,11 +1,11 @@
-import { HOME_DATABASE } from '../postgres/admin.ts';
+import { MAINTENANCE_DATABASE } from '../postgres/admin.ts';
 import { quoteName } from '../postgres/quoting.ts';
 import type { Job, Step } from './types.ts';
 
 /** The description begins with the action and its target, as in `create role "app"`, and `detail` follows. */
 export function homeStep(action: string, target: string, sql: string[], detail = ''): Step {
   const description = `${action.replaceAll('_', ' ')} ${quoteName(target)}${detail}`;
-  return { action, target, description, database: HOME_DATABASE, sql };
+  return { action, target, description, database: MAINTENANCE_DATABASE, sql };
 }
 
 export function stepIn(database: string, action: string, target: string, sql: string[], detail = ''): Step {

@@ -9,10 +9,10 @@ export interface CatalogProfile {
   timeline: string;
   /** The libraries that the running Postgres has preloaded. */
   preloadedLibraries: string[];
-  /** Extensions that companions need in the home database. */
-  homeExtensions: string[];
-  /** Settings that companions need on the home database, as by `ALTER DATABASE … SET`. */
-  homeSettings: Record<string, string>;
+  /** Extensions that companions need in the maintenance database. */
+  maintenanceDbExtensions: string[];
+  /** Settings that companions need on the maintenance database, as by `ALTER DATABASE … SET`. */
+  maintenanceDbSettings: Record<string, string>;
 }
 
 /** One change to the catalog. */

@@ -21,6 +21,8 @@ export interface AgentFlags extends OptionValues {
   pgbin?: string;
   connstr?: string;
   runAs?: string;
+  adopt?: boolean;
+  autoSuspend?: boolean;
   privilegedRoleName: string;
   pgInitTimeout: number;
   stopTimeout: number;
@@ -54,6 +56,8 @@ export function addAgentFlags(program: Command): void {
     )
     .option('-C, --connstr <url>', 'the admin connection, such as postgresql://cloud_admin@localhost:5432/postgres')
     .option('--run-as <user>', "the user that root runs Postgres as (default: the data's owner, else postgres)")
+    .option('--adopt', 'take over the stopped cluster in --pgdata, in place')
+    .option('--auto-suspend', 'stop Postgres once it has been idle for suspend_timeout_seconds, until /resume')
     .option('--privileged-role-name <name>', 'the role that privileged roles join', roleName, 'neon_superuser')
     .option('--pg-init-timeout <seconds>', 'how long a start may show no progress', seconds(0.001), 60)
     .option(
@@ -95,6 +99,8 @@ export function agentOptions(flags: AgentFlags): AgentOptions {
   return {
     computeId: flags.computeId,
     connstr: flags.connstr === undefined ? undefined : readConnstr(flags.connstr),
+    adoptsCluster: flags.adopt ?? false,
+    autoSuspends: flags.autoSuspend ?? false,
     privilegedRole: flags.privilegedRoleName,
     internalHttpPort: flags.internalHttpPort ?? DEFAULT_INTERNAL_PORT,
     initTimeoutMs: flags.pgInitTimeout * 1000,

@@ -1,6 +1,6 @@
 import type { Compute } from '../compute/compute.ts';
 import type { Apis } from '../http/apis.ts';
-import { HOME_DATABASE } from '../postgres/admin.ts';
+import { MAINTENANCE_DATABASE } from '../postgres/admin.ts';
 import { log } from '../telemetry/log.ts';
 
 /** No double quotes, so that the line can also be copied out of a JSON log. */
@@ -15,7 +15,7 @@ export function greet(compute: Compute, apis: Apis): void {
   const { admin, spec } = compute.requireRunning();
   const { host, port } = admin.address;
   const [first] = spec.databases;
-  const database = urlPart(first?.name ?? HOME_DATABASE);
+  const database = urlPart(first?.name ?? MAINTENANCE_DATABASE);
   const url = host.startsWith('/')
     ? `${urlPart(first?.owner ?? admin.address.user)}@/${database}?host=${urlPart(host).replaceAll('%2F', '/')}&port=${port}`
     : `${urlPart(admin.address.user)}@${host.includes(':') ? `[${host}]` : host}:${port}/${database}`;

@@ -1,10 +1,10 @@
 import { Compute } from '../compute/compute.ts';
 import { ConfigFollower } from '../compute/config-follower.ts';
-import { Site } from '../compute/site.ts';
+import { Instance } from '../compute/instance.ts';
 import { Apis } from '../http/apis.ts';
 import type { Agent } from '../http/route.ts';
 import type { Config } from '../spec/spec.ts';
-import { loadLikelyStorage } from '../storage/open.ts';
+import { loadLikelyRunMode } from '../storage/open.ts';
 import { messageOf } from '../system/errors.ts';
 import { nextTurn } from '../system/time.ts';
 import { flushLog, log, startLogging } from '../telemetry/log.ts';
@@ -24,12 +24,12 @@ export async function runAgent(flags: AgentFlags): Promise<number> {
   });
   if (!setup) return 0;
 
-  const site = await Site.claim(setup.site);
-  const apis = await Apis.open(setup.api, site.dataDir.path);
+  const instance = await Instance.lock(setup.instance);
+  const apis = await Apis.open(setup.api, instance.dataDir.path);
   try {
     const wantsInternalApi = flags.internalHttpPort !== undefined;
     if (wantsInternalApi) await apis.takeInternalPort();
-    const agent = createAgent(setup, site, apis, wantsInternalApi);
+    const agent = createAgent(setup, instance, apis, wantsInternalApi);
     const ended = awaitEnding(agent.compute, stop, flags.linger * 1000);
     await begin(agent, setup.config, apis, wantsInternalApi).catch(stopOn(agent));
     await followChanges(agent, flags, setup).catch(stopOn(agent));
@@ -49,9 +49,9 @@ async function startTelemetry({ logLevel, logFormat }: AgentFlags): Promise<void
   }
 }
 
-function createAgent(setup: Setup, site: Site, apis: Apis, hasInternalApi: boolean): Agent {
+function createAgent(setup: Setup, instance: Instance, apis: Apis, hasInternalApi: boolean): Agent {
   const compute = new Compute({
-    site,
+    instance,
     options: setup.options,
     companionOptions: setup.companionOptions,
     tls: setup.config.tls,
@@ -80,7 +80,7 @@ async function begin(agent: Agent, { spec, tls }: Config, apis: Apis, wantsInter
   log.info(`the API is at ${apis.url}`);
   compute.companions.begin();
   // An empty agent has time now, and none once a client waits for it.
-  if (!spec) await Promise.all([import('pg'), loadLikelyStorage(compute.installation)]);
+  if (!spec) await Promise.all([import('pg'), loadLikelyRunMode(compute.installation)]);
 }
 
 async function followChanges({ compute, follower }: Agent, flags: AgentFlags, { configBytes }: Setup): Promise<void> {

@@ -1,6 +1,6 @@
 import type { CompanionOptions } from '../companions/options.ts';
 import { configFile, type ConfigSource, controlPlane } from '../compute/config-source.ts';
-import { planSite, type SitePlan } from '../compute/site.ts';
+import { planInstance, type InstancePlan } from '../compute/instance.ts';
 import type { ApiOptions } from '../http/apis.ts';
 import { readToken } from '../http/local-token.ts';
 import type { AgentOptions } from '../spec/agent-options.ts';
@@ -20,7 +20,7 @@ export class UsageError extends Error {}
 export interface Setup {
   options: AgentOptions;
   companionOptions: CompanionOptions;
-  site: SitePlan;
+  instance: InstancePlan;
   api: ApiOptions;
   source: ConfigSource;
   config: Config;
@@ -46,7 +46,7 @@ export async function readSetup(flags: AgentFlags, signal: AbortSignal): Promise
       jwks: config.jwks,
       computeId: flags.computeId,
     };
-    return { ...fromFlags, site: chooseSite(flags), api, config, configBytes };
+    return { ...fromFlags, instance: chooseInstance(flags), api, config, configBytes };
   } catch (error) {
     if (!(error instanceof SpecError)) throw error;
     const reasons = [error.message, ...(await configWarnings(configBytes))].join('\n');
@@ -73,9 +73,9 @@ async function readFlags(flags: AgentFlags): Promise<FromFlags> {
 }
 
 /** Last, because it may copy the embedded Postgres, and a bad spec is to touch nothing. */
-function chooseSite(flags: AgentFlags): SitePlan {
+function chooseInstance(flags: AgentFlags): InstancePlan {
   try {
-    return planSite({ pgdata: dataDirectory(flags), pgbin: flags.pgbin || undefined, runAs: flags.runAs });
+    return planInstance({ pgdata: dataDirectory(flags), pgbin: flags.pgbin || undefined, runAs: flags.runAs });
   } catch (error) {
     throw new UsageError(messageOf(error));
   }

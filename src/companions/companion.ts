@@ -3,17 +3,11 @@ import type { DataDir } from '../postgres/data-dir.ts';
 import type { Installation } from '../postgres/installation.ts';
 import type { LogRecord } from '../postgres/log-records.ts';
 import type { Setting } from '../spec/conf-text.ts';
-import type { Spec, TlsFiles } from '../spec/spec.ts';
+import type { ComputeConfig, TlsFiles } from '../spec/spec.ts';
 import type { Scheduler } from '../system/scheduler.ts';
 import type { Reading } from '../telemetry/prometheus.ts';
 import type { StartMetrics } from '../telemetry/start-metrics.ts';
 import type { CompanionOptions } from './options.ts';
-
-/** A spec together with the TLS files that go with it. */
-export interface Assignment {
-  spec: Spec;
-  tls: TlsFiles | undefined;
-}
 
 /** What a companion may use of the agent. */
 export interface CompanionHost {
@@ -35,16 +29,16 @@ export interface CompanionNeeds {
   overrides: Setting[];
   /** Added to `shared_preload_libraries`. */
   libraries: string[];
-  /** Created in the home database. */
-  homeExtensions: string[];
-  /** Set on the home database. */
-  homeSettings: Record<string, string>;
+  /** Created in the maintenance database. */
+  maintenanceDbExtensions: string[];
+  /** Set on the maintenance database. */
+  maintenanceDbSettings: Record<string, string>;
 }
 
 /** What a companion may ask of the others. */
-export interface Neighbours {
-  needs(assignment: Assignment): CompanionNeeds;
-  /** Applies the assignment again to those that use the TLS files. */
+export interface OtherCompanions {
+  needs(config: ComputeConfig): CompanionNeeds;
+  /** Applies the config again to those that use the TLS files. */
   certificateChanged(): void;
 }
 
@@ -53,7 +47,7 @@ export type StopReason = 'terminated' | 'failed';
 
 /**
  * Something that runs beside Postgres. It is loaded only if it is asked for, perhaps by a mere dry run, and from then
- * on it sees every assignment, also those that no longer ask for it. Methods are in the order of their use.
+ * on it sees every config, also those that no longer ask for it. Methods are in the order of their use.
  */
 export interface Companion {
   readonly usesCertificate?: true;
@@ -62,20 +56,20 @@ export interface Companion {
   /** Learns what `needs` must know. Changes nothing. */
   inspect?(): Promise<void>;
   /** Also asked in a dry run, so it changes nothing. Throws a `SpecError` for what it cannot do. */
-  needs?(assignment: Assignment): Partial<CompanionNeeds>;
+  needs?(config: ComputeConfig): Partial<CompanionNeeds>;
   /** Before the data directory is filled. A failure fails the start. */
-  prepareMachine?(assignment: Assignment, signal: AbortSignal): void | Promise<void>;
+  prepareMachine?(config: ComputeConfig, signal: AbortSignal): void | Promise<void>;
   /** Postgres has stopped for a restart, and the data directory is about to be emptied. `prepare` follows. */
-  beforeEmptying?(assignment: Assignment): Promise<void>;
-  /** Before Postgres reads the configuration of this assignment. A failure fails the start or the reconfiguration. */
-  prepare?(assignment: Assignment, signal: AbortSignal): void | Promise<void>;
+  beforeEmptying?(config: ComputeConfig): Promise<void>;
+  /** Before Postgres reads the configuration of this config. A failure fails the start or the reconfiguration. */
+  prepare?(config: ComputeConfig, signal: AbortSignal): void | Promise<void>;
   /** A command to start Postgres through. */
   wrapper?(): string[];
   /**
-   * Postgres runs with this assignment. Nothing waits for it. A failure other than a `PermanentError` is retried until
-   * the signal aborts, which the next assignment makes it do.
+   * Postgres runs with this config. Nothing waits for it. A failure other than a `PermanentError` is retried until
+   * the signal aborts, which the next config makes it do.
    */
-  apply?(assignment: Assignment, signal: AbortSignal): void | Promise<void>;
+  apply?(config: ComputeConfig, signal: AbortSignal): void | Promise<void>;
   onPostgresLog?(record: LogRecord): void;
   /** Throws the reason if a replica must not be promoted yet. */
   checkPromotion?(): void;
@@ -85,7 +79,7 @@ export interface Companion {
 }
 
 /** TLS takes both the files and the feature. */
-export function tlsFilesOf({ spec, tls }: Assignment): TlsFiles | undefined {
+export function tlsFilesOf({ spec, tls }: ComputeConfig): TlsFiles | undefined {
   return spec.features.includes('tls_experimental') ? tls : undefined;
 }
 

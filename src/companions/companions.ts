@@ -1,9 +1,10 @@
 import type { LogRecord } from '../postgres/log-records.ts';
+import type { ComputeConfig } from '../spec/spec.ts';
 import { onAbort } from '../system/time.ts';
 import type { Reading } from '../telemetry/prometheus.ts';
-import type { Assignment, Companion, CompanionHost, CompanionNeeds, StopReason, Neighbours } from './companion.ts';
+import type { Companion, CompanionHost, CompanionNeeds, OtherCompanions, StopReason } from './companion.ts';
 import { keepTrying, reportFailure } from './failures.ts';
-import { COMPANION_NAMES, type CompanionName, type CompanionNamed, entryOf } from './roster.ts';
+import { COMPANION_NAMES, type CompanionName, type CompanionNamed, entryOf } from './registry.ts';
 
 interface Member {
   name: CompanionName;
@@ -13,12 +14,12 @@ interface Member {
 }
 
 /** The companions that have been asked for so far, as one. */
-export class Companions implements Neighbours {
+export class Companions implements OtherCompanions {
   readonly host: CompanionHost;
-  /** In the order of the roster. */
+  /** In the order of the registry. */
   readonly #members: Member[] = [];
   readonly #stopped = new AbortController();
-  #inForce: { assignment: Assignment; signal: AbortSignal } | undefined;
+  #inForce: { config: ComputeConfig; signal: AbortSignal } | undefined;
   #hasPrepared = false;
 
   constructor(host: CompanionHost) {
@@ -44,36 +45,38 @@ export class Companions implements Neighbours {
     return member.companion as CompanionNamed<Name>;
   }
 
-  /** Loads those that the assignment asks for, without starting them. */
-  async load(assignment: Assignment): Promise<void> {
+  /** Loads those that the config asks for, without starting them. */
+  async load(config: ComputeConfig): Promise<void> {
     for (const name of COMPANION_NAMES) {
-      if (entryOf(name).isAskedFor?.(assignment, this.host)) await this.get(name);
+      if (entryOf(name).isAskedFor?.(config, this.host)) await this.get(name);
     }
     for (const companion of this.#all()) await companion.inspect?.();
   }
 
-  needs(assignment: Assignment): CompanionNeeds {
-    const all = this.#all().map((companion) => companion.needs?.(assignment) ?? {});
+  needs(config: ComputeConfig): CompanionNeeds {
+    const all = this.#all().map((companion) => companion.needs?.(config) ?? {});
     return {
       settings: all.flatMap(({ settings }) => settings ?? []),
       overrides: all.flatMap(({ overrides }) => overrides ?? []),
       libraries: all.flatMap(({ libraries }) => libraries ?? []),
-      homeExtensions: all.flatMap(({ homeExtensions }) => homeExtensions ?? []),
-      homeSettings: Object.fromEntries(all.flatMap(({ homeSettings }) => Object.entries(homeSettings ?? {}))),
+      maintenanceDbExtensions: all.flatMap(({ maintenanceDbExtensions }) => maintenanceDbExtensions ?? []),
+      maintenanceDbSettings: Object.fromEntries(
+        all.flatMap(({ maintenanceDbSettings }) => Object.entries(maintenanceDbSettings ?? {})),
+      ),
     };
   }
 
-  async prepareMachine(assignment: Assignment, signal: AbortSignal): Promise<void> {
-    for (const companion of this.#all()) await companion.prepareMachine?.(assignment, signal);
+  async prepareMachine(config: ComputeConfig, signal: AbortSignal): Promise<void> {
+    for (const companion of this.#all()) await companion.prepareMachine?.(config, signal);
   }
 
-  async beforeEmptying(assignment: Assignment): Promise<void> {
-    for (const companion of this.#all()) await companion.beforeEmptying?.(assignment);
+  async beforeEmptying(config: ComputeConfig): Promise<void> {
+    for (const companion of this.#all()) await companion.beforeEmptying?.(config);
   }
 
-  async prepare(assignment: Assignment, signal: AbortSignal): Promise<void> {
+  async prepare(config: ComputeConfig, signal: AbortSignal): Promise<void> {
     this.#hasPrepared = true;
-    for (const companion of this.#all()) await companion.prepare?.(assignment, signal);
+    for (const companion of this.#all()) await companion.prepare?.(config, signal);
   }
 
   wrapper(): string[] {
@@ -81,8 +84,8 @@ export class Companions implements Neighbours {
   }
 
   /** Returns at once. The signal aborts when the agent begins to stop. */
-  apply(assignment: Assignment, signal: AbortSignal): void {
-    this.#inForce = { assignment, signal };
+  apply(config: ComputeConfig, signal: AbortSignal): void {
+    this.#inForce = { config, signal };
     for (const member of this.#members) this.#applyTo(member);
   }
 
@@ -132,15 +135,15 @@ export class Companions implements Neighbours {
 
   #applyTo(member: Member): void {
     if (!this.#inForce || this.#stopped.signal.aborted) return;
-    const { assignment, signal } = this.#inForce;
+    const { config, signal } = this.#inForce;
     const previous = member.applying;
-    previous?.superseded.abort(new Error('a newer assignment has come'));
+    previous?.superseded.abort(new Error('a newer config has come'));
 
     const superseded = new AbortController();
     const run = async (): Promise<void> => {
       await previous?.done;
       const release = onAbort(signal, () => superseded.abort(signal.reason));
-      await keepTrying(member.name, superseded.signal, () => member.companion.apply?.(assignment, superseded.signal));
+      await keepTrying(member.name, superseded.signal, () => member.companion.apply?.(config, superseded.signal));
       release();
     };
     if (member.companion.apply) member.applying = { superseded, done: run() };

@@ -2,16 +2,15 @@ import { messageOf } from '../system/errors.ts';
 import { retry } from '../system/time.ts';
 import { count } from '../telemetry/counters.ts';
 import { log } from '../telemetry/log.ts';
-import type { CompanionName } from './roster.ts';
 
-export function reportFailure(companion: CompanionName, error: unknown): void {
+export function reportFailure(companion: string, error: unknown): void {
   count('compute_agent_companion_failures_total', { companion });
   log.warn({ companion }, `${companion}: ${messageOf(error)}`);
 }
 
 /** Tries until it works, fails for good or is aborted, and reports each failure. Never rejects. */
 export async function keepTrying(
-  companion: CompanionName,
+  companion: string,
   signal: AbortSignal,
   attempt: () => void | Promise<void>,
 ): Promise<void> {

@@ -1,4 +1,4 @@
-import { type Admin, HOME_DATABASE } from '../postgres/admin.ts';
+import { type Admin, MAINTENANCE_DATABASE } from '../postgres/admin.ts';
 import { codeOf, explain } from '../system/errors.ts';
 import { settlesWithin, withDeadline } from '../system/time.ts';
 import type { Reading } from '../telemetry/prometheus.ts';
@@ -54,7 +54,7 @@ export class InstalledExtensions implements Companion {
 
   async #count(admin: Admin): Promise<Reading[]> {
     const counts = new Map<string, Reading>();
-    for (const { datname } of await this.#ask<{ datname: string }>(admin, HOME_DATABASE, OPEN_DATABASES)) {
+    for (const { datname } of await this.#ask<{ datname: string }>(admin, MAINTENANCE_DATABASE, OPEN_DATABASES)) {
       for (const labels of await this.#extensionsIn(admin, datname)) {
         const key = JSON.stringify(labels);
         counts.set(key, { name: 'compute_installed_extensions', labels, value: (counts.get(key)?.value ?? 0) + 1 });

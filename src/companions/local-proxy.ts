@@ -1,7 +1,8 @@
+import type { ComputeConfig } from '../spec/spec.ts';
 import { explain } from '../system/errors.ts';
 import { rewriteForeignFile } from '../system/foreign-files.ts';
 import { processInPidFile } from '../system/pid-files.ts';
-import { type Assignment, type Companion, type CompanionHost, type StopReason, tlsFilesOf } from './companion.ts';
+import { type Companion, type CompanionHost, type StopReason, tlsFilesOf } from './companion.ts';
 import type { CompanionOptions } from './options.ts';
 
 /** Neon's proxy for queries over HTTP. The agent configures and stops it; something else starts it. */
@@ -15,15 +16,15 @@ export class LocalProxy implements Companion {
     this.#isOursToStop = options.autoscaling;
   }
 
-  apply(assignment: Assignment): void {
-    const { localProxyConfig } = assignment.spec;
+  apply(config: ComputeConfig): void {
+    const { localProxyConfig } = config.spec;
     if (!localProxyConfig) return;
     this.#isOursToStop = true;
-    const files = tlsFilesOf(assignment);
-    const config = { ...localProxyConfig, tls: files && { key_path: files.keyPath, cert_path: files.certPath } };
+    const files = tlsFilesOf(config);
+    const proxyConfig = { ...localProxyConfig, tls: files && { key_path: files.keyPath, cert_path: files.certPath } };
     const path = this.#options.localProxy.config;
     try {
-      rewriteForeignFile(path, `${JSON.stringify(config, null, 2)}\n`);
+      rewriteForeignFile(path, `${JSON.stringify(proxyConfig, null, 2)}\n`);
     } catch (error) {
       throw explain(`cannot write ${path} (--local-proxy-config)`, error);
     }

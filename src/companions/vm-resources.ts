@@ -1,9 +1,10 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
+import type { ComputeConfig } from '../spec/spec.ts';
 import { explain } from '../system/errors.ts';
 import { runProgram } from '../system/programs.ts';
 import { log } from '../telemetry/log.ts';
-import type { Assignment, Companion, CompanionHost } from './companion.ts';
+import type { Companion, CompanionHost } from './companion.ts';
 import type { CompanionOptions } from './options.ts';
 
 const PROGRAM_TIMEOUT_MS = 60_000;
@@ -16,7 +17,7 @@ export class VmResources implements Companion {
     this.#options = options;
   }
 
-  async prepareMachine({ spec }: Assignment, signal: AbortSignal): Promise<void> {
+  async prepareMachine({ spec }: ComputeConfig, signal: AbortSignal): Promise<void> {
     const { resizeSwapOnBind, setDiskQuotaForFs: mount } = this.#options;
     if (resizeSwapOnBind && spec.swapSizeBytes !== undefined) await this.#resizeSwap(spec.swapSizeBytes, signal);
     if (mount !== undefined && spec.diskQuotaBytes !== undefined) {

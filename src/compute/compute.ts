@@ -3,7 +3,6 @@ import { ActivityMonitor } from '../activity/monitor.ts';
 import type { Activity } from '../api/activity.ts';
 import type { Plan, Promoted, TerminateMode } from '../api/operations.ts';
 import type { State, Status } from '../api/status.ts';
-import type { Assignment } from '../companions/companion.ts';
 import { Companions } from '../companions/companions.ts';
 import type { CompanionOptions } from '../companions/options.ts';
 import type { Admin } from '../postgres/admin.ts';
@@ -12,7 +11,7 @@ import type { Installation } from '../postgres/installation.ts';
 import type { PostmasterExit } from '../postgres/postmaster.ts';
 import type { AgentOptions } from '../spec/agent-options.ts';
 import type { Lsn } from '../spec/lsn.ts';
-import type { Spec, TlsFiles } from '../spec/spec.ts';
+import type { ComputeConfig, Spec, TlsFiles } from '../spec/spec.ts';
 import { TransferProgress } from '../storage/progress.ts';
 import { messageOf } from '../system/errors.ts';
 import { Scheduler } from '../system/scheduler.ts';
@@ -20,20 +19,21 @@ import { log } from '../telemetry/log.ts';
 import { rememberSecret } from '../telemetry/secrets.ts';
 import { StartMetrics } from '../telemetry/start-metrics.ts';
 import { noAttributes, span, type TraceParent } from '../telemetry/tracing.ts';
+import { repairDrift } from './apply-catalog.ts';
 import { dryRun, planOfStart } from './dry-run.ts';
+import type { Instance } from './instance.ts';
 import { type Ending, Lifecycle } from './lifecycle.ts';
 import { promote } from './promote.ts';
-import { reconfigure, repairDrift } from './reconfigure.ts';
+import { reconfigure } from './reconfigure.ts';
 import { restart } from './restart.ts';
 import { Server } from './server.ts';
-import type { Site } from './site.ts';
 import { afterStart, start } from './start.ts';
 import { StateMachine, WrongStateError } from './states.ts';
 import { describeSpec } from './status.ts';
 import { tearDown } from './terminate.ts';
 
 export interface ComputeSetup {
-  site: Site;
+  instance: Instance;
   options: AgentOptions;
   companionOptions: CompanionOptions;
   /** From the first config. A later one that names none leaves them in force. */
@@ -76,15 +76,15 @@ export class Compute extends EventEmitter<ComputeEvents> {
     super();
     this.setMaxListeners(0);
     this.#setup = setup;
-    const { site } = setup;
+    const { instance } = setup;
     const { metrics, scheduler } = this;
     this.options = setup.options;
-    this.dataDir = site.dataDir;
-    this.installation = site.installation;
+    this.dataDir = instance.dataDir;
+    this.installation = instance.installation;
     const companions = (this.companions = new Companions({
       options: setup.companionOptions,
-      dataDir: site.dataDir,
-      installation: site.installation,
+      dataDir: instance.dataDir,
+      installation: instance.installation,
       scheduler,
       metrics,
       admin: () => this.#started().admin,
@@ -94,7 +94,7 @@ export class Compute extends EventEmitter<ComputeEvents> {
       this.#state,
       (operationsEnded, wantsLsn) =>
         tearDown(
-          { site, companions, scheduler, server: () => this.#server, operationsEnded },
+          { instance, companions, scheduler, server: () => this.#server, operationsEnded },
           { wantsLsn, isTermination: this.state.startsWith('termination_pending') },
         ),
       (ending) => this.emit('ending', ending),
@@ -115,7 +115,8 @@ export class Compute extends EventEmitter<ComputeEvents> {
   }
 
   status(): Status {
-    const { lease, replication } = this.#server?.storage.status?.(this.#monitor.recovery) ?? {};
+    const { lease, replication, restored_to } = this.#server?.mode.status(this.#monitor.recovery) ?? {};
+    const configuration = this.#server?.configuration;
     return {
       start_time: this.#startTime,
       ...describeSpec(this.spec),
@@ -123,6 +124,9 @@ export class Compute extends EventEmitter<ComputeEvents> {
       last_active: this.#monitor.lastActive,
       error: this.#state.error,
       pending_restart: this.#monitor.pendingRestart,
+      unapplied_settings: configuration?.fallback?.differences ?? [],
+      warnings: configuration?.warnings ?? [],
+      restored_to: restored_to ?? null,
       lease: lease ?? null,
       replication: replication ?? null,
       progress: this.#progress.current(),
@@ -142,14 +146,14 @@ export class Compute extends EventEmitter<ComputeEvents> {
     return this.#started();
   }
 
-  /** Starts an empty compute, or reconfigures a running one. Gives the warnings. */
-  async configure(next: Assignment, parent?: TraceParent): Promise<string[]> {
+  /** Starts an empty compute, or reconfigures a running one. */
+  async configure(next: ComputeConfig, parent?: TraceParent): Promise<void> {
     this.#state.require('empty', 'running');
-    return this.#lifecycle.queue((signal) => this.#apply(next, signal, parent));
+    await this.#lifecycle.queue((signal) => this.#apply(next, signal, parent));
   }
 
   /** Like `configure`, but waits its turn in any state, and reports a failure in the status. */
-  async follow(read: (signal: AbortSignal) => Promise<Assignment | undefined>, isRefresh: boolean): Promise<void> {
+  async follow(read: (signal: AbortSignal) => Promise<ComputeConfig | undefined>, isRefresh: boolean): Promise<void> {
     await this.#lifecycle.queue(async (signal) => {
       try {
         if (isRefresh && this.state === 'running') this.#state.enter('refresh_configuration_pending');
@@ -164,10 +168,10 @@ export class Compute extends EventEmitter<ComputeEvents> {
     });
   }
 
-  async plan(next: Assignment): Promise<Plan> {
+  async plan(next: ComputeConfig): Promise<Plan> {
     this.#state.require('empty', 'running');
     return this.#lifecycle.queue(async (signal) =>
-      this.#server ? dryRun(this.#server, this.#adopt(next), signal) : planOfStart(next.spec),
+      this.#server ? dryRun(this.#server, this.#complete(next), signal) : planOfStart(next.spec),
     );
   }
 
@@ -182,11 +186,11 @@ export class Compute extends EventEmitter<ComputeEvents> {
   }
 
   /** A second call joins the first, also after it has succeeded. */
-  async promote(primary: Assignment, walFlushLsn: Lsn | undefined): Promise<Promoted> {
+  async promote(primary: ComputeConfig, walFlushLsn: Lsn | undefined): Promise<Promoted> {
     if (!this.#promotion) this.#state.require('running');
     this.#promotion ??= this.#lifecycle
       .queue((signal) =>
-        this.#change('configuration', (server) => promote(server, this.#adopt(primary), walFlushLsn, signal)),
+        this.#change('configuration', (server) => promote(server, this.#complete(primary), walFlushLsn, signal)),
       )
       .catch((error: unknown) => {
         this.#promotion = undefined;
@@ -199,26 +203,26 @@ export class Compute extends EventEmitter<ComputeEvents> {
     return this.#lifecycle.terminate(mode, exitCode);
   }
 
-  async #apply(next: Assignment, signal: AbortSignal, parent?: TraceParent): Promise<string[]> {
-    const assignment = this.#adopt(next);
+  async #apply(next: ComputeConfig, signal: AbortSignal, parent?: TraceParent): Promise<void> {
+    const config = this.#complete(next);
     if (this.state === 'empty') {
-      await this.#start(assignment, signal, parent);
-      return [];
+      await this.#start(config, signal, parent);
+      return;
     }
     const state = this.state === 'running' ? 'configuration' : 'refresh_configuration';
-    const change = (): Promise<string[]> => this.#change(state, (server) => reconfigure(server, assignment, signal));
-    return span('reconfigure', noAttributes, change, parent);
+    const change = (): Promise<void> => this.#change(state, (server) => reconfigure(server, config, signal));
+    await span('reconfigure', noAttributes, change, parent);
   }
 
-  async #start(assignment: Assignment, signal: AbortSignal, parent: TraceParent | undefined): Promise<void> {
+  async #start(config: ComputeConfig, signal: AbortSignal, parent: TraceParent | undefined): Promise<void> {
     const began = performance.now();
     this.metrics.set('wait_for_spec_ms', began);
-    this.#firstSpec = assignment.spec;
+    this.#firstSpec = config.spec;
     this.#state.enter('configuration_pending');
     this.#state.enter('init', null);
     const createAndStart = async (): Promise<void> => {
-      this.#server = await this.metrics.phase('prepare_ms', () => this.#createServer(assignment));
-      await start(this.#server, { options: this.options, metrics: this.metrics, monitor: this.#monitor }, signal);
+      this.#server = await this.metrics.phase('prepare_ms', () => this.#createServer(config));
+      await start(this.#server, this.#monitor, signal);
     };
     try {
       await span('start', noAttributes, createAndStart, parent);
@@ -233,15 +237,15 @@ export class Compute extends EventEmitter<ComputeEvents> {
     afterStart(this.#started(), signal);
   }
 
-  async #createServer(assignment: Assignment): Promise<Server> {
-    const { site, beforeStart } = this.#setup;
-    await beforeStart(assignment.spec);
+  async #createServer(config: ComputeConfig): Promise<Server> {
+    const { instance, beforeStart } = this.#setup;
+    await beforeStart(config.spec);
     const { options, metrics, companions } = this;
     const onUnaskedExit = ({ code, description }: PostmasterExit): void => {
       const isStarting = this.state === 'init';
       this.#fail(description, { code: isStarting ? code || 1 : code, lingers: isStarting });
     };
-    return Server.create({ site, options, metrics, progress: this.#progress, companions, onUnaskedExit }, assignment);
+    return Server.create({ instance, options, metrics, progress: this.#progress, companions, onUnaskedExit }, config);
   }
 
   #change<T>(state: State, work: (server: Server) => Promise<T>): Promise<T> {
@@ -262,12 +266,13 @@ export class Compute extends EventEmitter<ComputeEvents> {
   }
 
   #fail(reason: string, ending: Ending): void {
-    this.#lifecycle.fail(this.#setup.site.diagnose(reason), ending);
+    this.#lifecycle.fail(this.#setup.instance.diagnose(reason), ending);
   }
 
-  #adopt({ spec, tls }: Assignment): Assignment {
+  /** A config that names no TLS files keeps those in force. */
+  #complete({ spec, tls }: ComputeConfig): ComputeConfig {
     for (const secret of spec.secrets) rememberSecret(secret);
-    return { spec, tls: tls ?? this.#server?.assignment.tls ?? this.#setup.tls };
+    return { spec, tls: tls ?? this.#server?.wanted.tls ?? this.#setup.tls };
   }
 
   #started(): Server {

@@ -1,6 +1,5 @@
-import type { Assignment } from '../companions/companion.ts';
 import { refuse } from '../spec/problems.ts';
-import type { Config } from '../spec/spec.ts';
+import type { ComputeConfig, Config } from '../spec/spec.ts';
 import { messageOf } from '../system/errors.ts';
 import { log } from '../telemetry/log.ts';
 import type { Compute } from './compute.ts';
@@ -38,7 +37,7 @@ export class ConfigFollower {
   #follow(kind: 'refresh' | 'change', onNoSpec: () => void): void {
     if (this.#waiting.has(kind)) return;
     this.#waiting.add(kind);
-    const read = async (signal: AbortSignal): Promise<Assignment | undefined> => {
+    const read = async (signal: AbortSignal): Promise<ComputeConfig | undefined> => {
       this.#waiting.delete(kind);
       const config = await this.#source(signal);
       this.#onConfig(config);

@@ -1,7 +1,8 @@
 import type { CompanionNeeds } from '../companions/companion.ts';
-import { formatSetting, listItems, type Setting, settingsOf, settingValue } from '../spec/conf-text.ts';
+import type { DataDir } from '../postgres/data-dir.ts';
+import { formatSetting, listItems, parseConfText, type Setting, settingsOf, settingValue } from '../spec/conf-text.ts';
 import type { Spec } from '../spec/spec.ts';
-import type { StorageConfiguration } from '../storage/storage.ts';
+import type { ModeConfiguration } from '../storage/run-mode.ts';
 
 export const MAIN_FILE = 'postgresql.conf';
 export const AUTO_FILE = 'postgresql.auto.conf';
@@ -17,18 +18,18 @@ export interface Configuration {
 
 export interface ConfigurationSources {
   spec: Spec;
-  storage: StorageConfiguration;
+  mode: ModeConfiguration;
   companions: CompanionNeeds;
   /** The port of `--connstr`. */
   defaultPort: string | undefined;
 }
 
-export function composeConfiguration({ spec, storage, companions, defaultPort }: ConfigurationSources): Configuration {
+export function composeConfiguration({ spec, mode, companions, defaultPort }: ConfigurationSources): Configuration {
   const chosen = [
-    ...storage.defaults,
+    ...mode.defaults,
     ...settingsOf({ port: defaultPort }),
     ...spec.baseSettings,
-    ...storage.derived,
+    ...mode.derived,
     ...companions.settings,
     ...spec.settings,
   ];
@@ -36,10 +37,24 @@ export function composeConfiguration({ spec, storage, companions, defaultPort }:
     ...chosen,
     ...addedLibraries(chosen, companions.libraries),
     ...companions.overrides,
-    ...storage.overrides,
+    ...mode.overrides,
   ];
   const text = [HEADER, ...settings.map(formatSetting), ''].join('\n');
-  return { settings, files: { ...storage.files, [MAIN_FILE]: text } };
+  return { settings, files: { ...mode.files, [MAIN_FILE]: text } };
+}
+
+/** The files that differ from those on disk. */
+export function changedFiles(dataDir: DataDir, { files }: Configuration): [name: string, content: string][] {
+  return Object.entries(files).filter(([name, content]) => dataDir.read(name) !== content);
+}
+
+/** The settings in a file of the data directory. None if it cannot be read: Postgres will say why. */
+export function readSettings(dataDir: DataDir, file: string): Setting[] {
+  try {
+    return parseConfText(dataDir.read(file) ?? '');
+  } catch {
+    return [];
+  }
 }
 
 export function preloadedLibraries(settings: readonly Setting[]): string[] {

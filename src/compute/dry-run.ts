@@ -1,27 +1,24 @@
 import type { Plan, PlanStep, SettingChange } from '../api/operations.ts';
 import type { Step } from '../catalog/types.ts';
-import type { Assignment } from '../companions/companion.ts';
 import { restartOnlySettings } from '../postgres/settings-checks.ts';
 import { formatProblem } from '../spec/problems.ts';
-import type { Spec } from '../spec/spec.ts';
-import { MASK, maskSecrets } from '../telemetry/secrets.ts';
-import { compareSettings, type Configuration, MAIN_FILE } from './configuration.ts';
+import type { ComputeConfig, Spec } from '../spec/spec.ts';
+import { maskSecrets, maskSetting } from '../telemetry/secrets.ts';
+import { planFor } from './apply-catalog.ts';
+import { changedFiles, compareSettings, type Configuration, MAIN_FILE, readSettings } from './configuration.ts';
 import { checkSameCompute } from './fixed-fields.ts';
-import { planFor } from './reconfigure.ts';
 import type { Server } from './server.ts';
-import { checkSettings, overriddenSettings } from './settings.ts';
-
-const SECRET_SETTING = /(password|secret|token|passphrase)$/;
+import { checkConfiguration, overriddenSettings } from './settings.ts';
 
 /** What `reconfigure` would do, with the same refusals. */
-export async function dryRun(server: Server, next: Assignment, signal: AbortSignal): Promise<Plan> {
+export async function dryRun(server: Server, next: ComputeConfig, signal: AbortSignal): Promise<Plan> {
   checkSameCompute(server.spec, next.spec);
   await server.companions.load(next);
   const configuration = server.configurationFor(next);
-  await checkSettings(server, configuration, signal);
+  await checkConfiguration(server, configuration, signal);
   const catalog = await planFor(server, next, signal);
 
-  const files = server.changedFiles(configuration).map(([name]) => name);
+  const files = changedFiles(server.dataDir, configuration).map(([name]) => name);
   return {
     steps: [...files.map(reloadStep), ...catalog.steps.map(shownStep)],
     settings: await settingChanges(server, configuration, signal),
@@ -45,12 +42,13 @@ function shownStep({ action, target, description, database, sql }: Step): PlanSt
 }
 
 async function settingChanges(server: Server, next: Configuration, signal: AbortSignal): Promise<SettingChange[]> {
-  const differences = compareSettings(server.readSettings(MAIN_FILE), next.settings);
+  const differences = compareSettings(readSettings(server.dataDir, MAIN_FILE), next.settings);
   if (differences.length === 0) return [];
   const restartOnly = await server.admin.observe(signal, restartOnlySettings);
-  return differences.map(({ name, from, to }) => {
-    const mask = (value: string | null): string | null =>
-      value && (SECRET_SETTING.test(name) ? MASK : maskSecrets(value));
-    return { name, from: mask(from), to: mask(to), needs_restart: restartOnly.has(name) };
-  });
+  return differences.map(({ name, from, to }) => ({
+    name,
+    from: maskSetting(name, from),
+    to: maskSetting(name, to),
+    needs_restart: restartOnly.has(name),
+  }));
 }

@@ -2,74 +2,68 @@ import { restartOnlySettings } from '../postgres/settings-checks.ts';
 import { formatSetting, type Setting } from '../spec/conf-text.ts';
 import { explain, messageOf } from '../system/errors.ts';
 import { log } from '../telemetry/log.ts';
-import { AUTO_FILE, compareSettings, revertSettings } from './configuration.ts';
-import type { Launched, Server } from './server.ts';
+import { maskSetting } from '../telemetry/secrets.ts';
+import { repairDrift } from './apply-catalog.ts';
+import { AUTO_FILE, compareSettings, readSettings } from './configuration.ts';
+import { fallbacksToTry } from './fallback.ts';
+import type { Server } from './server.ts';
+import { afterStart, startPostgres } from './start.ts';
 
-type Fallback = Pick<Launched, 'assignment' | 'autoSettings'>;
-
-/** Restarts Postgres in place. If it will not start, throws its reason, after trying what it last started with. */
+/** Restarts Postgres in place, with the checks and repairs of a start. */
 export async function restart(server: Server, signal: AbortSignal): Promise<void> {
-  const fallbacks = await findFallbacks(server, signal);
-  try {
-    await relaunch(server, signal);
-  } catch (error) {
-    signal.throwIfAborted();
-    log.error(`going back to the last working configuration: ${messageOf(error)}`);
-    for (const fallback of fallbacks) {
-      if (await startsWith(server, fallback, signal)) {
-        throw explain('Postgres would not start, and runs on its last working configuration again', error);
-      }
-    }
-    throw error;
-  }
-}
-
-async function relaunch(server: Server, signal: AbortSignal): Promise<void> {
-  const { storage, companions, assignment, spec } = server;
+  // What a start would refuse is refused while Postgres still runs.
+  await server.mode.check(server.spec);
+  const restartOnly = await server.admin.observe(signal, restartOnlySettings).catch(() => new Set<string>());
   await server.stop();
-  if (storage.restartsFromScratch) {
-    await companions.beforeEmptying(assignment);
-    await storage.prepare(spec, signal);
-    await companions.prepare(assignment, signal);
+  await startOrFallBack(server, restartOnly, signal);
+  if (server.spec.managesCatalog && !server.configuration.hasUnfinishedDeltas) await repairDrift(server, signal);
+}
+
+/** Starts with the wanted settings. If Postgres will not, throws its reason, after trying those of its last start. */
+export async function startOrFallBack(
+  server: Server,
+  restartOnly: ReadonlySet<string>,
+  signal: AbortSignal,
+): Promise<void> {
+  const { lastStart } = server.configuration;
+  server.configuration.useFallback(undefined);
+  const failure = await tryToStart(server, signal);
+  if (!failure) return;
+
+  const wantedAutoSettings = readSettings(server.dataDir, AUTO_FILE);
+  for (const { fallback, autoSettings } of lastStart ? fallbacksToTry(server, lastStart, restartOnly) : []) {
+    log.warn(
+      { settings: fallback.differences.map(({ name }) => name).join() },
+      'trying the settings of the last start',
+    );
+    server.configuration.useFallback(fallback);
+    writeAutoSettings(server, autoSettings);
+    if (await tryToStart(server, signal)) continue;
+    for (const { name, from } of compareSettings(wantedAutoSettings, autoSettings)) {
+      log.warn({ setting: name, value: maskSetting(name, from) }, `undid ALTER SYSTEM for ${name}`);
+    }
+    throw explain('Postgres would not start, and runs on its last working configuration again', failure.error);
   }
-  await server.launch(server.writeConfiguration(), signal);
-  await storage.settle?.(server, spec, signal);
-  if (storage.restartsFromScratch) storage.afterStart?.();
-  companions.apply(assignment, signal);
+  // No setting was the cause, so none is lost.
+  server.configuration.useFallback(undefined);
+  writeAutoSettings(server, wantedAutoSettings);
+  throw failure.error;
 }
 
-/** First undo only what needed the restart, which keeps a storage move made since. Then undo everything. */
-async function findFallbacks(server: Server, signal: AbortSignal): Promise<Fallback[]> {
-  const { launched, spec } = server;
-  if (!launched) return [];
-  const names = await server.admin.observe(signal, restartOnlySettings).catch(() => undefined);
-  if (!names) return [launched];
-  const earlier = launched.assignment.spec;
-  const baseSettings = revertSettings(spec.baseSettings, earlier.baseSettings, names);
-  const settings = revertSettings(spec.settings, earlier.settings, names);
-  const assignment = { ...server.assignment, spec: { ...spec, baseSettings, settings } };
-  const autoSettings = revertSettings(server.readSettings(AUTO_FILE), launched.autoSettings, names);
-  return [{ assignment, autoSettings }, launched];
-}
-
-async function startsWith(server: Server, fallback: Fallback, signal: AbortSignal): Promise<boolean> {
+async function tryToStart(server: Server, signal: AbortSignal): Promise<{ error: unknown } | undefined> {
   try {
-    server.assignment = fallback.assignment;
-    writeAutoSettings(server, fallback.autoSettings);
-    await relaunch(server, signal);
-    server.storage.specChanged?.(server.spec);
-    return true;
+    await startPostgres(server, signal);
+    afterStart(server, signal);
+    return undefined;
   } catch (error) {
     signal.throwIfAborted();
     log.error(messageOf(error));
     await server.stop();
-    return false;
+    return { error };
   }
 }
 
-function writeAutoSettings(server: Server, settings: Setting[]): void {
-  const undone = compareSettings(server.readSettings(AUTO_FILE), settings);
-  if (undone.length === 0) return;
-  for (const { name, from } of undone) log.warn({ setting: name, value: from }, `undoing ALTER SYSTEM for ${name}`);
-  server.dataDir.write(AUTO_FILE, [...settings.map(formatSetting), ''].join('\n'), { durable: true });
+function writeAutoSettings({ dataDir }: Server, settings: Setting[]): void {
+  if (compareSettings(readSettings(dataDir, AUTO_FILE), settings).length === 0) return;
+  dataDir.write(AUTO_FILE, [...settings.map(formatSetting), ''].join('\n'), { durable: true });
 }

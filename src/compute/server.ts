@@ -1,25 +1,33 @@
 import type { CatalogProfile } from '../catalog/types.ts';
-import type { Assignment } from '../companions/companion.ts';
 import type { Companions } from '../companions/companions.ts';
 import { Admin } from '../postgres/admin.ts';
+import { AgentSessions } from '../postgres/agent-sessions.ts';
 import type { DataDir } from '../postgres/data-dir.ts';
 import { stopOrphans } from '../postgres/orphans.ts';
 import { Postmaster, type PostmasterExit } from '../postgres/postmaster.ts';
-import { Visits } from '../postgres/visits.ts';
 import type { AgentOptions } from '../spec/agent-options.ts';
-import { parseConfText, type Setting } from '../spec/conf-text.ts';
-import type { Spec } from '../spec/spec.ts';
-import { openStorage } from '../storage/open.ts';
+import type { ComputeConfig, Spec } from '../spec/spec.ts';
+import type { StorageContext } from '../storage/context.ts';
+import { openRunMode } from '../storage/open.ts';
 import type { TransferProgress } from '../storage/progress.ts';
-import type { Circumstances, RunningServer, Storage } from '../storage/storage.ts';
+import type { CatalogOverrides, Promotion, RunMode, ServerControl } from '../storage/run-mode.ts';
 import { messageOf } from '../system/errors.ts';
 import { log } from '../telemetry/log.ts';
 import type { StartMetrics } from '../telemetry/start-metrics.ts';
-import { AUTO_FILE, composeConfiguration, type Configuration, MAIN_FILE, preloadedLibraries } from './configuration.ts';
-import type { Site } from './site.ts';
+import { type ChosenSettings, ConfigurationState, withFallback } from './configuration-state.ts';
+import {
+  AUTO_FILE,
+  changedFiles,
+  composeConfiguration,
+  type Configuration,
+  MAIN_FILE,
+  preloadedLibraries,
+  readSettings,
+} from './configuration.ts';
+import type { Instance } from './instance.ts';
 
 export interface ServerParts {
-  site: Site;
+  instance: Instance;
   options: AgentOptions;
   metrics: StartMetrics;
   progress: TransferProgress;
@@ -28,54 +36,62 @@ export interface ServerParts {
   onUnaskedExit: (exit: PostmasterExit) => void;
 }
 
-/** What Postgres last started with, and so can start with again. */
-export interface Launched {
-  assignment: Assignment;
-  settings: Setting[];
-  autoSettings: Setting[];
-}
-
-/** The compute's Postgres across restarts: its files, its postmaster and the agent's connections to it. */
-export class Server implements RunningServer {
-  readonly site: Site;
-  readonly storage: Storage;
+/** The compute's Postgres across restarts: its configuration, its postmaster and the agent's connections to it. */
+export class Server implements ServerControl {
+  readonly instance: Instance;
+  readonly options: AgentOptions;
+  readonly metrics: StartMetrics;
   readonly companions: Companions;
-  readonly visits = new Visits();
-  /** The one whose settings are on disk. */
-  assignment: Assignment;
-  circumstances: Circumstances;
-  launched: Launched | undefined;
-  /** The spec's delta operations failed part of the way, so neither it nor the one before describes the catalog. */
-  hasUnfinishedDeltas = false;
-  readonly #parts: ServerParts;
+  readonly configuration: ConfigurationState;
+  readonly #onUnaskedExit: (exit: PostmasterExit) => void;
+  readonly #agentSessions = new AgentSessions();
+  #mode: RunMode;
   #postmaster: Postmaster | undefined;
   #admin: Admin | undefined;
+  #argsDisableSubscribers = false;
 
-  private constructor(parts: ServerParts, storage: Storage, assignment: Assignment) {
-    this.#parts = parts;
-    this.site = parts.site;
-    this.storage = storage;
+  private constructor(parts: ServerParts, mode: RunMode, first: ComputeConfig) {
+    this.instance = parts.instance;
+    this.options = parts.options;
+    this.metrics = parts.metrics;
     this.companions = parts.companions;
-    this.assignment = assignment;
-    const { managesCatalog, dropSubscriptionsBeforeStart } = assignment.spec;
-    this.circumstances = { isChangingCatalog: managesCatalog, holdsSubscribers: dropSubscriptionsBeforeStart };
+    this.configuration = new ConfigurationState(first);
+    this.#onUnaskedExit = parts.onUnaskedExit;
+    this.#mode = mode;
   }
 
-  static async create(parts: ServerParts, assignment: Assignment): Promise<Server> {
-    const { site, options, metrics, progress } = parts;
-    const { dataDir, installation, socketDirectory } = site;
-    const configurationText = (spec: Spec): string => server.configurationFor({ ...assignment, spec }).files[MAIN_FILE];
-    const context = { dataDir, installation, socketDirectory, options, metrics, progress, configurationText };
-    const server: Server = new Server(parts, await openStorage(assignment.spec.storage, context), assignment);
+  static async create(parts: ServerParts, first: ComputeConfig): Promise<Server> {
+    const { instance, options, metrics, progress, companions } = parts;
+    const { dataDir, installation, socketDirectory } = instance;
+    const context: StorageContext = {
+      ...{ dataDir, installation, socketDirectory, options, metrics, progress },
+      configurationText: (spec) => server.configurationFor({ ...server.wanted, spec }).files[MAIN_FILE],
+      beforeEmptying: () => companions.beforeEmptying(server.wanted),
+    };
+    const server: Server = new Server(parts, await openRunMode(first.spec, context), first);
     return server;
   }
 
+  get mode(): RunMode {
+    return this.#mode;
+  }
+
+  get wanted(): ComputeConfig {
+    return this.configuration.wanted;
+  }
+
+  /** The wanted spec. */
   get spec(): Spec {
-    return this.assignment.spec;
+    return this.wanted.spec;
+  }
+
+  /** The wanted settings, except for those that a fallback has replaced. */
+  get applied(): ChosenSettings {
+    return withFallback(this.chosenBy(this.wanted), this.configuration.fallback);
   }
 
   get dataDir(): DataDir {
-    return this.site.dataDir;
+    return this.instance.dataDir;
   }
 
   get isUp(): boolean {
@@ -87,62 +103,70 @@ export class Server implements RunningServer {
     return this.#admin;
   }
 
-  configurationFor(assignment: Assignment, circumstances = this.circumstances): Configuration {
-    return composeConfiguration({
-      spec: assignment.spec,
-      storage: this.storage.configuration(assignment.spec, circumstances),
-      companions: this.companions.needs(assignment),
-      defaultPort: this.#parts.options.connstr?.get('port'),
-    });
+  /** Whether Postgres was started with arguments that keep its subscribers from running. */
+  get argsDisableSubscribers(): boolean {
+    return this.#argsDisableSubscribers;
   }
 
-  catalogProfile(assignment = this.assignment): CatalogProfile {
-    const { homeExtensions, homeSettings } = this.companions.needs(assignment);
-    const { settings = [], autoSettings = [] } = this.launched ?? {};
+  chosenBy(config: ComputeConfig): ChosenSettings {
+    return { spec: config.spec, companions: this.companions.needs(config) };
+  }
+
+  /** The files that a config would have. Changes nothing. */
+  configurationFor(config: ComputeConfig, overrides?: CatalogOverrides, mode?: RunMode): Configuration {
+    return this.compose(this.chosenBy(config), overrides, mode);
+  }
+
+  compose(
+    { spec, companions }: ChosenSettings,
+    overrides = this.configuration.overrides,
+    mode = this.#mode,
+  ): Configuration {
+    const defaultPort = this.options.connstr?.get('port');
+    return composeConfiguration({ spec, mode: mode.configuration(spec, overrides), companions, defaultPort });
+  }
+
+  catalogProfile(config = this.wanted): CatalogProfile {
+    const { maintenanceDbExtensions, maintenanceDbSettings } = this.companions.needs(config);
+    const { settings = [], autoSettings = [] } = this.configuration.lastStart ?? {};
     return {
-      ...this.storage.catalogIdentity(),
-      privilegedRole: this.#parts.options.privilegedRole,
+      ...this.#mode.catalogIdentity(),
+      privilegedRole: this.options.privilegedRole,
       preloadedLibraries: preloadedLibraries([...settings, ...autoSettings]),
-      homeExtensions,
-      homeSettings,
+      maintenanceDbExtensions,
+      maintenanceDbSettings,
     };
   }
 
-  /** The files that differ from those on disk. */
-  changedFiles({ files }: Configuration): [name: string, content: string][] {
-    return Object.entries(files).filter(([name, content]) => this.dataDir.read(name) !== content);
+  /** Makes a config that has passed every check the wanted one. */
+  accept(next: ComputeConfig): void {
+    this.configuration.accept(next);
+    if (this.#admin) this.#admin.concurrency = next.spec.reconfigureConcurrency;
   }
 
-  /** The settings in a file of the data directory. None if it cannot be read: Postgres will say why. */
-  readSettings(file: string): Setting[] {
-    try {
-      return parseConfText(this.dataDir.read(file) ?? '');
-    } catch {
-      return [];
-    }
+  /** The point of no return of a promotion: the mark on disk, the mode and the wanted spec change together. */
+  becomePrimary(promotion: Promotion, primary: ComputeConfig): void {
+    promotion.commit();
+    this.#mode = promotion.primary;
+    this.accept(primary);
   }
 
-  writeConfiguration(): Configuration {
-    const configuration = this.configurationFor(this.assignment);
-    for (const [name, content] of this.changedFiles(configuration)) this.dataDir.write(name, content);
-    return configuration;
+  /** Brings the files in line with what is to be applied. Gives whether any had to change. */
+  writeConfiguration(configuration = this.compose(this.applied)): boolean {
+    const changed = changedFiles(this.dataDir, configuration);
+    for (const [name, content] of changed) this.dataDir.write(name, content);
+    return changed.length > 0;
   }
 
-  /** Resolves once Postgres accepts connections. After a failure no Postgres is left running. */
-  async launch(configuration: Configuration, signal: AbortSignal, extraArgs: string[] = []): Promise<void> {
-    try {
-      await this.#launchOnce(configuration, signal, extraArgs);
-    } catch (error) {
-      await this.stop();
-      signal.throwIfAborted();
-      if (!(error instanceof Error) || !this.storage.recoverFromFailedStart?.(this.spec, error)) throw error;
-      await this.launch(this.writeConfiguration(), signal, extraArgs);
-    }
+  async launch(signal: AbortSignal): Promise<void> {
+    await this.metrics.phase('write_config_ms', () => this.writeConfiguration());
+    await this.metrics.phase('start_postgres_ms', () => this.#launch(signal));
   }
 
-  async restart(signal: AbortSignal): Promise<void> {
+  async relaunch(signal: AbortSignal): Promise<void> {
     await this.stop();
-    await this.launch(this.writeConfiguration(), signal);
+    this.writeConfiguration();
+    await this.#launch(signal);
   }
 
   reload(): void {
@@ -152,7 +176,7 @@ export class Server implements RunningServer {
   /** Leaves no process in the data directory. Safe to call twice at once. */
   async stop(): Promise<void> {
     const [postmaster, admin] = [this.#postmaster, this.#admin];
-    const { stopTimeoutMs } = this.#parts.options;
+    const { stopTimeoutMs } = this.options;
     this.#admin = undefined;
     if (!postmaster) return;
     const [, exit] = await Promise.all([admin?.close(), postmaster.stop(stopTimeoutMs)]);
@@ -164,33 +188,46 @@ export class Server implements RunningServer {
     if (this.#postmaster === postmaster) this.#postmaster = undefined;
   }
 
-  async #launchOnce({ settings }: Configuration, signal: AbortSignal, extraArgs: string[]): Promise<void> {
+  async #launch(signal: AbortSignal): Promise<void> {
+    try {
+      await this.#runPostmaster(signal);
+    } catch (error) {
+      await this.stop();
+      signal.throwIfAborted();
+      throw error;
+    }
+  }
+
+  async #runPostmaster(signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
-    const { installation, dataDir } = this.site;
-    const launch = this.storage.launch(this.spec);
+    const { installation, dataDir } = this.instance;
+    const chosen = this.applied;
+    const launch = this.#mode.launchOptions(chosen.spec, this.configuration.overrides);
     const postmaster = (this.#postmaster = new Postmaster({
       installation,
       dataDir,
-      args: [...launch.args, ...extraArgs],
+      args: launch.args,
       environment: launch.environment,
       wrapper: this.companions.wrapper(),
       onLog: (record) => {
-        this.storage.onPostgresLog?.(record);
+        launch.onLog?.(record);
         this.companions.onPostgresLog(record);
       },
     }));
-    const ready = postmaster.ready(this.#parts.options.initTimeoutMs, signal);
+    const ready = postmaster.ready(this.options.initTimeoutMs, signal);
+    const [settings, autoSettings] = [readSettings(dataDir, MAIN_FILE), readSettings(dataDir, AUTO_FILE)];
     // The driver loads while Postgres starts.
     const [pidFile] = await Promise.all([ready, import('pg')]);
     const majorVersion = dataDir.majorVersion() ?? (await installation.majorVersion());
     signal.throwIfAborted();
 
-    this.#admin = new Admin(launch.adminAddress(pidFile), majorVersion, launch.adminSettings, this.visits);
+    this.#admin = new Admin(launch.adminAddress(pidFile), majorVersion, launch.adminSettings, this.#agentSessions);
     this.#admin.concurrency = this.spec.reconfigureConcurrency;
-    this.launched = { assignment: this.assignment, settings, autoSettings: this.readSettings(AUTO_FILE) };
+    this.#argsDisableSubscribers = launch.argsDisableSubscribers;
+    this.configuration.noteStart({ chosen, settings, autoSettings });
     void postmaster.exited.then(({ code, description }) => {
       if (postmaster.wasAskedToStop) return;
-      this.#parts.onUnaskedExit({ code, description: `Postgres ${description}: ${postmaster.lastWords()}` });
+      this.#onUnaskedExit({ code, description: `Postgres ${description}: ${postmaster.lastWords()}` });
     });
   }
 }

@@ -1,56 +1,46 @@
-import type { Assignment } from '../companions/companion.ts';
-import { HOME_DATABASE } from '../postgres/admin.ts';
+import { MAINTENANCE_DATABASE } from '../postgres/admin.ts';
 import type { Session } from '../postgres/session.ts';
 import { objectionsToFiles, objectionsToText } from '../postgres/settings-checks.ts';
 import { type Problem, refuseIfAny, shown } from '../spec/problems.ts';
-import type { Circumstances } from '../storage/storage.ts';
 import { messageOf } from '../system/errors.ts';
 import { until, withDeadline } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
-import { AUTO_FILE, compareSettings, type Configuration, MAIN_FILE } from './configuration.ts';
+import {
+  AUTO_FILE,
+  changedFiles,
+  compareSettings,
+  type Configuration,
+  MAIN_FILE,
+  readSettings,
+} from './configuration.ts';
 import type { Server } from './server.ts';
 
 const RELOAD_TIMEOUT_MS = 30_000;
 /** Postgres may be waiting for the very storage that the new settings move it to. */
 export const STUCK_AFTER_MS = 3000;
 
-/** Throws a `SpecError` with Postgres's objections. Changes nothing. */
-export async function checkSettings(server: Server, { files }: Configuration, signal: AbortSignal): Promise<void> {
-  if (server.dataDir.read(MAIN_FILE) === files[MAIN_FILE]) return;
-  const objections = await objectionsToText(server.site, files[MAIN_FILE], signal);
-  refuseIfAny(objections.map((message) => ({ path: 'cluster.settings', message })));
+/** Throws a `SpecError` with Postgres's objections. Leaves the files as they were. */
+export async function checkConfiguration(server: Server, next: Configuration, signal: AbortSignal): Promise<void> {
+  const changed = changedFiles(server.dataDir, next);
+  if (changed.length === 0) return;
+  if (changed.some(([name]) => name === MAIN_FILE)) {
+    const objections = await objectionsToText(server.instance, next.files[MAIN_FILE], signal);
+    refuseIfAny(objections.map((message) => ({ path: 'cluster.settings', message })));
+  }
+  refuseIfAny(await objectionsOfRunningServer(server, changed, signal));
 }
 
-/** Resolves once Postgres has loaded the assignment's settings. If it objects to them, the old files are put back. */
-export async function loadSettings(
+/** Writes what is to be applied, and resolves once Postgres has loaded it. */
+export async function loadConfiguration(server: Server, signal: AbortSignal): Promise<void> {
+  if (server.writeConfiguration()) await reload(server, signal);
+}
+
+/** Postgres can check only the files that it would load, so the new ones stand in their place for a moment. */
+async function objectionsOfRunningServer(
   server: Server,
-  assignment: Assignment,
-  circumstances: Circumstances,
+  files: [string, string][],
   signal: AbortSignal,
-): Promise<void> {
-  const changed = server.changedFiles(server.configurationFor(assignment, circumstances));
-  if (changed.length > 0) await replaceFiles(server, changed, signal);
-  server.assignment = assignment;
-  server.circumstances = circumstances;
-  server.admin.concurrency = assignment.spec.reconfigureConcurrency;
-  server.storage.specChanged?.(assignment.spec);
-  if (changed.length > 0) await reload(server, signal);
-}
-
-/** Takes back what was in force only for the catalog's sake. */
-export async function endCatalogChange(
-  server: Server,
-  { releasesSubscribers }: { releasesSubscribers: boolean },
-  signal: AbortSignal,
-): Promise<void> {
-  const holdsSubscribers = server.circumstances.holdsSubscribers && !releasesSubscribers;
-  server.circumstances = { isChangingCatalog: false, holdsSubscribers };
-  if (server.changedFiles(server.configurationFor(server.assignment)).length === 0) return;
-  server.writeConfiguration();
-  await reload(server, signal);
-}
-
-async function replaceFiles(server: Server, files: [string, string][], signal: AbortSignal): Promise<void> {
+): Promise<Problem[]> {
   const { dataDir } = server;
   const replaced = new Map<string, string | undefined>();
   try {
@@ -59,20 +49,19 @@ async function replaceFiles(server: Server, files: [string, string][], signal: A
       dataDir.write(name, content);
       replaced.set(name, before);
     }
-    refuseIfAny(await askForObjections(server, signal));
-  } catch (error) {
+    return await askForObjections(server, signal);
+  } finally {
     for (const [name, before] of replaced) {
       if (before === undefined) dataDir.remove(name);
       else dataDir.write(name, before);
     }
-    throw error;
   }
 }
 
 async function askForObjections({ admin }: Server, signal: AbortSignal): Promise<Problem[]> {
   try {
     return await withDeadline('the check', STUCK_AFTER_MS, signal, (limit) =>
-      admin.use(HOME_DATABASE, limit, objectionsToFiles),
+      admin.use(MAINTENANCE_DATABASE, limit, objectionsToFiles),
     );
   } catch (error) {
     signal.throwIfAborted();
@@ -94,7 +83,7 @@ async function reload(server: Server, signal: AbortSignal): Promise<void> {
 
 /** ALTER SYSTEM outranks the spec, which would otherwise go unnoticed. */
 export function overriddenSettings(server: Server, { settings }: Configuration): Problem[] {
-  return compareSettings(settings, server.readSettings(AUTO_FILE)).flatMap(({ name, from, to }) => {
+  return compareSettings(settings, readSettings(server.dataDir, AUTO_FILE)).flatMap(({ name, from, to }) => {
     if (from === null || to === null) return [];
     const message = `${AUTO_FILE} overrides ${name} with ${shown(to)}; run ALTER SYSTEM RESET ${name}`;
     return { path: 'cluster.settings', message };

@@ -2,10 +2,10 @@ import { codeOf } from '../system/errors.ts';
 import { Semaphore } from '../system/semaphore.ts';
 import { sleep, withDeadline } from '../system/time.ts';
 import { type AdminAddress, Session } from './session.ts';
-import { Visits } from './visits.ts';
+import { AgentSessions } from './agent-sessions.ts';
 
 /** Where the agent keeps its bookkeeping, and connects unless it has work elsewhere. */
-export const HOME_DATABASE = 'postgres';
+export const MAINTENANCE_DATABASE = 'postgres';
 export const LOCK_TIMEOUT_SECONDS = 5;
 const OBSERVE_TIMEOUT_MS = 5000;
 const FREE_SLOT_WAIT_MS = 10_000;
@@ -52,7 +52,7 @@ function pinnedSettings(user: string, majorVersion: number): Record<string, stri
 export class Admin {
   readonly address: AdminAddress;
   readonly majorVersion: number;
-  readonly visits: Visits;
+  readonly agentSessions: AgentSessions;
   /** What every session starts with. */
   readonly settings: Record<string, string>;
   readonly #workers = new Semaphore(1);
@@ -62,10 +62,15 @@ export class Admin {
   #observer: Session | undefined;
   #isClosed = false;
 
-  constructor(address: AdminAddress, majorVersion: number, settings: Record<string, string>, visits = new Visits()) {
+  constructor(
+    address: AdminAddress,
+    majorVersion: number,
+    settings: Record<string, string>,
+    agentSessions = new AgentSessions(),
+  ) {
     this.address = address;
     this.majorVersion = majorVersion;
-    this.visits = visits;
+    this.agentSessions = agentSessions;
     this.settings = { ...pinnedSettings(address.user, majorVersion), ...settings };
   }
 
@@ -81,7 +86,7 @@ export class Admin {
   use<T>(database: string, signal: AbortSignal, work: (session: Session) => Promise<T>): Promise<T> {
     return this.#workers.run(signal, async () => {
       const idle = this.#idle;
-      if (database !== HOME_DATABASE) {
+      if (database !== MAINTENANCE_DATABASE) {
         if (idle && this.#workers.inUse >= this.concurrency) await this.#takeIdle()?.close();
         return this.useAlone(database, 'apply', signal, work);
       }
@@ -104,7 +109,7 @@ export class Admin {
     signal: AbortSignal,
     work: (session: Session) => Promise<T>,
   ): Promise<T> {
-    const leave = this.visits.begin(database);
+    const leave = this.agentSessions.begin(database);
     let session: Session | undefined;
     try {
       const opened = (session = await this.#open(database, purpose, signal));
@@ -119,7 +124,9 @@ export class Admin {
   observe<T>(signal: AbortSignal | undefined, work: (session: Session) => Promise<T>): Promise<T> {
     return withDeadline('a query to Postgres', OBSERVE_TIMEOUT_MS, signal, (limit) =>
       this.#observerTurn.run(limit, async () => {
-        const session = this.#observer?.isOpen ? this.#observer : await this.#open(HOME_DATABASE, 'monitor', limit);
+        const session = this.#observer?.isOpen
+          ? this.#observer
+          : await this.#open(MAINTENANCE_DATABASE, 'monitor', limit);
         this.#observer = session;
         return session.during(limit, () => work(session));
       }),

@@ -70,6 +70,11 @@ export class Postmaster {
     });
   }
 
+  /** Undefined once it has exited. */
+  get pid(): number | undefined {
+    return this.#exit ? undefined : this.#pid;
+  }
+
   get wasAskedToStop(): boolean {
     return this.#stopping !== undefined;
   }

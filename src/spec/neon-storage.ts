@@ -2,10 +2,10 @@ import * as v from 'valibot';
 import { messageOf } from '../system/errors.ts';
 import { settingValue } from './conf-text.ts';
 import { formatHostAndPort, type HostAndPort, parseConnstring, parseHostAndPort } from './connstring.ts';
+import type { NeonStorageSpec, Shard } from './neon-spec.ts';
 import type { Problem } from './problems.ts';
 import type { CheckedSpec } from './schema/document.ts';
-import { neonId } from './schema/storage.ts';
-import type { NeonStorageSpec, Shard } from './spec.ts';
+import { neonId } from './schema/neon.ts';
 
 export const NEON_FIELDS = ['tenant_id', 'timeline_id', 'pageserver_connection_info', 'pageserver_connstring'] as const;
 export const NEON_SETTINGS = ['neon.tenant_id', 'neon.timeline_id', 'neon.pageserver_connstring'];

@@ -1,21 +1,20 @@
 import type { Installation } from '../postgres/installation.ts';
-import type { StorageSpec } from '../spec/spec.ts';
-import type { Storage, StorageContext } from './storage.ts';
+import type { Spec } from '../spec/spec.ts';
+import type { StorageContext } from './context.ts';
+import { readMark } from './mark.ts';
+import type { RunMode } from './run-mode.ts';
 
-/** Loads only the kind that the spec names. */
-export async function openStorage({ kind }: StorageSpec, context: StorageContext): Promise<Storage> {
-  switch (kind) {
-    case 'local':
-      return new (await import('./stock/local.ts')).LocalStorage(context);
-    case 'neon':
-      return new (await import('./neon/neon-storage.ts')).NeonStorage(context);
-    case 'postgres':
-      return new (await import('./copy/postgres-storage.ts')).PostgresStorage(context);
-    case 'archive':
-      return new (await import('./copy/archive-storage.ts')).ArchiveStorage(context);
-  }
+/** Loads only the mode that the spec needs. */
+export async function openRunMode({ storage, mode }: Spec, context: StorageContext): Promise<RunMode> {
+  if (storage.kind === 'neon') return new (await import('./neon/neon-mode.ts')).NeonMode(context);
+  if (mode.kind === 'replica') return new (await import('./modes/replica.ts')).ReplicaMode(context);
+  if (mode.kind === 'static') return new (await import('./modes/static.ts')).StaticMode(context);
+  const mark = readMark(context.dataDir);
+  const wasStandby = mark?.state === 'kept' && mark.role !== 'primary';
+  if (wasStandby) return new (await import('./modes/promoted.ts')).PromotedMode(context);
+  return new (await import('./modes/primary.ts')).PrimaryMode(context);
 }
 
-export async function loadLikelyStorage(installation: Installation): Promise<void> {
-  await ((await installation.isNeonBuild()) ? import('./neon/neon-storage.ts') : import('./stock/local.ts'));
+export async function loadLikelyRunMode(installation: Installation): Promise<void> {
+  await ((await installation.isNeonBuild()) ? import('./neon/neon-mode.ts') : import('./modes/primary.ts'));
 }

@@ -1,4 +1,4 @@
-import type { Progress } from '../api/status.ts';
+import type { Progress } from '../api/progress.ts';
 import { log } from '../telemetry/log.ts';
 
 const LOG_EVERY_MS = 1000;

@@ -1,4 +1,4 @@
-import { readIfExists } from './files.ts';
+import { existsSync, readFileSync } from 'node:fs';
 
 export interface OsUser {
   name: string;
@@ -13,7 +13,8 @@ export function currentUid(): number {
 /** Finds a user by name or number. A number, or `uid:gid`, need not be in /etc/passwd. */
 export function findOsUser(nameOrId: string): OsUser | undefined {
   const [, uid, gid] = /^(\d+)(?::(\d+))?$/.exec(nameOrId) ?? [];
-  for (const line of (readIfExists('/etc/passwd') ?? '').split('\n')) {
+  const passwd = existsSync('/etc/passwd') ? readFileSync('/etc/passwd', 'utf8') : '';
+  for (const line of passwd.split('\n')) {
     const [name, , entryUid, entryGid] = line.split(':');
     if (name && (uid ? entryUid === uid : name === nameOrId)) {
       return { name, uid: Number(entryUid), gid: Number(gid ?? entryGid) };

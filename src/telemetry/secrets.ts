@@ -12,6 +12,8 @@ const SECRET_PATTERNS: [RegExp, string][] = [
   [/(\bpassword\s+E?)'(?:[^']|'')*'/gi, `$1'${MASK}'`],
 ];
 
+const SECRET_SETTING = /(password|secret|token|passphrase)$/;
+
 const knownSecrets = new Set<string>();
 
 /** From now on `maskSecrets` hides this text wherever it appears. The oldest is forgotten first. */
@@ -31,4 +33,9 @@ export function maskSecrets(text: string): string {
   for (const secret of knownSecrets) masked = masked.replaceAll(secret, MASK);
   for (const [pattern, replacement] of SECRET_PATTERNS) masked = masked.replace(pattern, replacement);
   return masked;
+}
+
+/** A setting's value as it may be shown. */
+export function maskSetting(name: string, value: string | null): string | null {
+  return value && (SECRET_SETTING.test(name) ? MASK : maskSecrets(value));
 }

@@ -1,7 +1,7 @@
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { parseLsn } from '../../src/spec/lsn.ts';
+import type { NeonStorageSpec } from '../../src/spec/neon-spec.ts';
 import { parseConfig } from '../../src/spec/parse.ts';
-import type { NeonStorageSpec } from '../../src/spec/spec.ts';
 import { LeaseKeeper, renewalDelayMs } from '../../src/storage/neon/lease-keeper.ts';
 import { type NeonCluster, startNeonCluster } from '../support/neon/cluster.ts';
 import type { Pageserver } from '../support/neon/pageserver.ts';

@@ -1,18 +1,18 @@
 import { expect, test } from 'vitest';
+import type { NeonStorageSpec } from '../../src/spec/neon-spec.ts';
 import { parseConfig } from '../../src/spec/parse.ts';
-import type { NeonStorageSpec } from '../../src/spec/spec.ts';
-import { type NeonCircumstances, neonSettings } from '../../src/storage/neon/settings.ts';
+import { neonSettings, type NeonSettingsContext } from '../../src/storage/neon/settings.ts';
 
 const TENANT = 'a'.repeat(32);
 const TIMELINE = 'b'.repeat(32);
 
-function linesFor(fields: object, circumstances: Partial<NeonCircumstances> = {}) {
+function linesFor(fields: object, context: Partial<NeonSettingsContext> = {}) {
   const usual = { pageserver_connstring: 'host=ps port=6400', safekeeper_connstrings: ['sk1:5454', '[::1]:5455'] };
   const spec = parseConfig({ tenant_id: TENANT, timeline_id: TIMELINE, ...usual, ...fields }).spec!;
   const parts = neonSettings(spec, spec.storage as NeonStorageSpec, {
     options: { connstr: undefined, privilegedRole: 'neon_superuser', internalHttpPort: 3081 },
-    ...{ isChangingCatalog: false, holdsSubscribers: false, isPromoted: false, forbidsOvercommit: false },
-    ...circumstances,
+    ...{ liftsSizeLimit: false, disablesSubscribers: false, isPromoted: false, forbidsOvercommit: false },
+    ...context,
   });
   const lines = (part: keyof typeof parts) => parts[part].map(({ name, value }) => `${name}=${value}`);
   return { defaults: lines('defaults'), derived: lines('derived'), overrides: lines('overrides') };
@@ -23,7 +23,7 @@ test('a sharded primary has every line, in order', () => {
     ...{ pageserver_connstring: 'postgresql://ps0:1,host=ps1 port=2', shard_stripe_size: 2048 },
     ...{ safekeepers_generation: 7, project_id: 'p', branch_id: 'b', endpoint_id: 'e' },
   };
-  expect(linesFor(fields, { isChangingCatalog: true, holdsSubscribers: true, forbidsOvercommit: true })).toEqual({
+  expect(linesFor(fields, { liftsSizeLimit: true, disablesSubscribers: true, forbidsOvercommit: true })).toEqual({
     defaults: ['unix_socket_directories=/tmp'],
     derived: [
       'neon.stripe_size=2048',

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseConnstring } from '../../src/spec/connstring.ts';
-import { Source } from '../../src/storage/copy/source.ts';
+import { Source } from '../../src/storage/replication/source.ts';
 import { unpackTar } from '../../src/storage/unpack/unpack.ts';
 import { scratchDirectory, testPostgres } from '../support/machine.ts';
 import { urlOf } from './source.ts';

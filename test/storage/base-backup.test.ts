@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { tarOfBaseBackup } from '../../src/storage/copy/base-backup.ts';
+import { tarOfBaseBackup } from '../../src/storage/bootstrap/server/base-backup.ts';
 import type { BackendMessage } from '../../src/storage/wire/backend-messages.ts';
 import { ProtocolError } from '../../src/storage/wire/framing.ts';
 

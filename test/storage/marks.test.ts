@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { describe, expect, it } from 'vitest';
 import { DataDir } from '../../src/postgres/data-dir.ts';
-import { isLeftOut } from '../../src/storage/copy/backup-contents.ts';
+import { isLeftOut } from '../../src/storage/bootstrap/backup-contents.ts';
 import { discardUnfinished, emptyDirectory } from '../../src/storage/directory.ts';
 import { MARK_FILE, readMark } from '../../src/storage/mark.ts';
 import { scratchDirectory } from '../support/machine.ts';

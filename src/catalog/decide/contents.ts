@@ -1,6 +1,6 @@
 import { quoteName } from '../../postgres/quoting.ts';
+import type { DatabaseSpec } from '../../spec/catalog-spec.ts';
 import { shown } from '../../spec/problems.ts';
-import type { DatabaseSpec } from '../../spec/spec.ts';
 import type { AvailableExtensions, Contents } from '../read/contents.ts';
 import type { Database } from '../read/snapshot.ts';
 import { block, stepIn } from '../steps.ts';

@@ -1,6 +1,6 @@
 import { quoteName, quoteText } from '../../postgres/quoting.ts';
+import type { CreationOption, DatabaseOptions, DatabaseSpec } from '../../spec/catalog-spec.ts';
 import { shown } from '../../spec/problems.ts';
-import type { CreationOption, DatabaseOptions, DatabaseSpec } from '../../spec/spec.ts';
 import type { Database } from '../read/snapshot.ts';
 import { homeStep } from '../steps.ts';
 import type { Step } from '../types.ts';

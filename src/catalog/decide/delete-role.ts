@@ -1,14 +1,14 @@
-import { HOME_DATABASE } from '../../postgres/admin.ts';
+import { MAINTENANCE_DATABASE } from '../../postgres/admin.ts';
 import { quoteName } from '../../postgres/quoting.ts';
+import type { DatabaseSpec } from '../../spec/catalog-spec.ts';
 import { shown } from '../../spec/problems.ts';
-import type { DatabaseSpec } from '../../spec/spec.ts';
 import { type Footprints, SHARED_OBJECTS } from '../read/footprints.ts';
 import { homeStep, oneByOne, stepIn, together } from '../steps.ts';
 import type { Stage, Step } from '../types.ts';
 import { templateOf } from './databases.ts';
-import * as sql from './delete-role-sql.ts';
 import type { RoleDeletion } from './deltas.ts';
 import type { Draft } from './draft.ts';
+import * as sql from './delete-role-sql.ts';
 
 /** Each takes a slot in Postgres's lock table. */
 const DROPS_PER_TRANSACTION = 200;
@@ -37,7 +37,7 @@ export function planRoleDeletions(
     const owned = draft.snapshot.subscriptions.filter(({ ownerOid }) => ownerOid === role.oid);
     for (const [database, origin] of origins) {
       const subscribes = draft.databases.has(database) && owned.some(({ databaseOid }) => databaseOid === origin);
-      const hasObjects = footprint.has(origin) || (hasShared && database === HOME_DATABASE);
+      const hasObjects = footprint.has(origin) || (hasShared && database === MAINTENANCE_DATABASE);
       if (!(subscribes || hasObjects) || !canEnter(draft, deletion, database)) continue;
       if (subscribes) subscriptions.push(handOver(deletion, database, 'subscriptions'));
       if (hasObjects) contents.push(handOver(deletion, database, 'objects'));
@@ -47,7 +47,7 @@ export function planRoleDeletions(
       }
     }
   }
-  const isHome = ({ database }: Step): boolean => database === HOME_DATABASE;
+  const isHome = ({ database }: Step): boolean => database === MAINTENANCE_DATABASE;
   return [
     oneByOne(shared),
     byDatabase(subscriptions),

@@ -1,6 +1,6 @@
 import { quoteName } from '../../postgres/quoting.ts';
+import type { Delta } from '../../spec/catalog-spec.ts';
 import { shown } from '../../spec/problems.ts';
-import type { Delta } from '../../spec/spec.ts';
 import { shortDigest } from '../../system/digest.ts';
 import type { Bookkeeping } from '../bookkeeping.ts';
 import type { Role } from '../read/roles.ts';

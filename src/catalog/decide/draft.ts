@@ -1,5 +1,6 @@
+import type { DatabaseSpec } from '../../spec/catalog-spec.ts';
 import type { Problem } from '../../spec/problems.ts';
-import type { DatabaseSpec, Spec } from '../../spec/spec.ts';
+import type { Spec } from '../../spec/spec.ts';
 import type { Role } from '../read/roles.ts';
 import type { Database, Snapshot } from '../read/snapshot.ts';
 import type { CatalogProfile } from '../types.ts';

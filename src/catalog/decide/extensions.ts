@@ -1,6 +1,6 @@
 import { quoteName, quoteText } from '../../postgres/quoting.ts';
+import type { ExtensionSpec } from '../../spec/catalog-spec.ts';
 import { didYouMean, shown } from '../../spec/problems.ts';
-import type { ExtensionSpec } from '../../spec/spec.ts';
 import type { AvailableExtensions } from '../read/contents.ts';
 import type { InstalledExtension } from '../read/snapshot.ts';
 import { stepIn } from '../steps.ts';

@@ -1,4 +1,4 @@
-import { HOME_DATABASE } from '../../postgres/admin.ts';
+import { MAINTENANCE_DATABASE } from '../../postgres/admin.ts';
 import { quoteName, quoteText } from '../../postgres/quoting.ts';
 import { CREATE_HEALTH_CHECK, WRITE_HEALTH_CHECK } from '../health-check.ts';
 import type { Home } from '../read/snapshot.ts';
@@ -7,26 +7,36 @@ import type { CatalogProfile, Step } from '../types.ts';
 import type { Draft } from './draft.ts';
 import { ensureExtension } from './extensions.ts';
 
-function homeExtensions({ preloadedLibraries, homeExtensions }: CatalogProfile): string[] {
-  return [...preloadedLibraries.filter((library) => library === 'pg_stat_statements'), ...homeExtensions];
+function maintenanceDbExtensions({ preloadedLibraries, maintenanceDbExtensions }: CatalogProfile): string[] {
+  return [...preloadedLibraries.filter((library) => library === 'pg_stat_statements'), ...maintenanceDbExtensions];
 }
 
 export function hasHomeWork(profile: CatalogProfile): boolean {
-  return profile.flavour === 'neon' || homeExtensions(profile).length + Object.keys(profile.homeSettings).length > 0;
+  return (
+    profile.flavour === 'neon' ||
+    maintenanceDbExtensions(profile).length + Object.keys(profile.maintenanceDbSettings).length > 0
+  );
 }
 
-/** What the agent itself needs in the home database. */
+/** What the agent itself needs in the maintenance database. */
 export function planHome({ profile, snapshot: { home } }: Draft): Step[] {
   if (!home) return [];
   const steps = profile.flavour === 'neon' ? [...planNeonExtension(home), ...planHealthCheck(home)] : [];
-  for (const name of homeExtensions(profile)) {
-    steps.push(...ensureExtension(HOME_DATABASE, { name, version: undefined, schema: undefined }, home.extensions));
+  for (const name of maintenanceDbExtensions(profile)) {
+    steps.push(
+      ...ensureExtension(MAINTENANCE_DATABASE, { name, version: undefined, schema: undefined }, home.extensions),
+    );
   }
-  for (const [name, value] of Object.entries(profile.homeSettings)) {
+  for (const [name, value] of Object.entries(profile.maintenanceDbSettings)) {
     if (home.settings.includes(`${name}=${value}`)) continue;
     const setting = `SET ${quoteName(name)} = ${quoteText(value)}`;
     steps.push(
-      homeStep('alter_database', HOME_DATABASE, [`ALTER DATABASE ${HOME_DATABASE} ${setting}`], `: ${setting}`),
+      homeStep(
+        'alter_database',
+        MAINTENANCE_DATABASE,
+        [`ALTER DATABASE ${MAINTENANCE_DATABASE} ${setting}`],
+        `: ${setting}`,
+      ),
     );
   }
   return steps;
@@ -37,7 +47,7 @@ function planNeonExtension({ extensions, neonVersion }: Home): Step[] {
   const createSchema = 'CREATE SCHEMA IF NOT EXISTS neon';
   if (!installed) {
     const create = 'CREATE EXTENSION IF NOT EXISTS neon SCHEMA neon';
-    return [stepIn(HOME_DATABASE, 'create_extension', 'neon', [createSchema, create])];
+    return [stepIn(MAINTENANCE_DATABASE, 'create_extension', 'neon', [createSchema, create])];
   }
   const sql: string[] = [];
   if (installed.schema !== 'neon') {
@@ -46,10 +56,10 @@ function planNeonExtension({ extensions, neonVersion }: Home): Step[] {
     sql.push(createSchema, allowMove, 'ALTER EXTENSION neon SET SCHEMA neon');
   }
   if (installed.version !== neonVersion) sql.push('ALTER EXTENSION neon UPDATE');
-  return sql.length > 0 ? [stepIn(HOME_DATABASE, 'alter_extension', 'neon', sql)] : [];
+  return sql.length > 0 ? [stepIn(MAINTENANCE_DATABASE, 'alter_extension', 'neon', sql)] : [];
 }
 
 function planHealthCheck({ hasHealthCheck, hasPublic }: Home): Step[] {
   if (hasHealthCheck || !hasPublic) return [];
-  return [stepIn(HOME_DATABASE, 'create_table', 'health_check', [CREATE_HEALTH_CHECK, WRITE_HEALTH_CHECK])];
+  return [stepIn(MAINTENANCE_DATABASE, 'create_table', 'health_check', [CREATE_HEALTH_CHECK, WRITE_HEALTH_CHECK])];
 }

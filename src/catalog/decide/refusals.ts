@@ -1,10 +1,10 @@
-import { HOME_DATABASE } from '../../postgres/admin.ts';
+import { MAINTENANCE_DATABASE } from '../../postgres/admin.ts';
+import type { Delta, RoleSpec } from '../../spec/catalog-spec.ts';
 import { didYouMean, MOST_PROBLEMS, shown } from '../../spec/problems.ts';
-import type { Delta, RoleSpec } from '../../spec/spec.ts';
 import type { Draft } from './draft.ts';
 
 const BOOTSTRAP_SUPERUSER_OID = 10;
-const SYSTEM_DATABASES = [HOME_DATABASE, 'template0', 'template1'];
+const SYSTEM_DATABASES = [MAINTENANCE_DATABASE, 'template0', 'template1'];
 
 export const isAboutRole = ({ action }: Delta): boolean => action === 'delete_role' || action === 'rename_role';
 
@@ -76,7 +76,7 @@ export function checkReferences(draft: Draft): void {
   draft.spec.databases.forEach(({ name, owner, allowConnections, creation: { TEMPLATE: template } }, index) => {
     const path = `cluster.databases[${index}]`;
     checkRole(owner, () => `${path}.owner`);
-    if (name === HOME_DATABASE && allowConnections === false) {
+    if (name === MAINTENANCE_DATABASE && allowConnections === false) {
       draft.refuse(`${path}.options`, `the agent works in database ${shown(name)}, so it must allow connections`);
     }
     if (template === undefined || draft.databases.has(name)) return;

@@ -1,5 +1,5 @@
 import { quoteName, quoteText } from '../../postgres/quoting.ts';
-import { ROLE_FLAGS, type RoleOptions, type RoleSpec } from '../../spec/spec.ts';
+import { ROLE_FLAGS, type RoleOptions, type RoleSpec } from '../../spec/catalog-spec.ts';
 import type { Role } from '../read/roles.ts';
 import { homeStep } from '../steps.ts';
 import type { Step } from '../types.ts';

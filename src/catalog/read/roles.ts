@@ -1,4 +1,4 @@
-import type { RoleFlag } from '../../spec/spec.ts';
+import type { RoleFlag } from '../../spec/catalog-spec.ts';
 
 export interface Role extends Record<RoleFlag, boolean> {
   oid: number;

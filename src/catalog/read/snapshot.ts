@@ -1,6 +1,7 @@
-import { HOME_DATABASE } from '../../postgres/admin.ts';
+import { MAINTENANCE_DATABASE } from '../../postgres/admin.ts';
 import type { Session } from '../../postgres/session.ts';
-import type { CreationOption, Spec } from '../../spec/spec.ts';
+import type { CreationOption } from '../../spec/catalog-spec.ts';
+import type { Spec } from '../../spec/spec.ts';
 import type { CatalogProfile } from '../types.ts';
 import { type Role, ROLE_COLUMNS, type RoleColumns, rolesIn } from './roles.ts';
 
@@ -33,7 +34,7 @@ export interface Home {
   neonVersion: string | null;
 }
 
-/** What Postgres shows of the whole cluster from the home database. Parts that the spec has no use for are empty. */
+/** What Postgres shows of the whole cluster from the maintenance database. Parts that the spec has no use for are empty. */
 export interface Snapshot {
   roles: Role[];
   databases: Database[];
@@ -96,7 +97,7 @@ function home(onNeon: boolean): string {
     'hasPublic', to_regnamespace('public') IS NOT NULL,
     'extensions', (${objects(INSTALLED_EXTENSIONS)}),
     'settings', ARRAY(SELECT unnest(setconfig) FROM pg_db_role_setting
-      WHERE setrole = 0 AND setdatabase = (SELECT oid FROM pg_database WHERE datname = '${HOME_DATABASE}')),
+      WHERE setrole = 0 AND setdatabase = (SELECT oid FROM pg_database WHERE datname = '${MAINTENANCE_DATABASE}')),
     'hasHealthCheck', to_regclass('public.health_check') IS NOT NULL,
     'neonVersion', ${onNeon ? "(SELECT default_version FROM pg_available_extensions() WHERE name = 'neon')" : 'NULL'})`;
 }

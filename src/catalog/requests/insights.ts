@@ -1,9 +1,9 @@
-import { type Admin, HOME_DATABASE } from '../../postgres/admin.ts';
+import { type Admin, MAINTENANCE_DATABASE } from '../../postgres/admin.ts';
 import { quoteName } from '../../postgres/quoting.ts';
 import type { Session } from '../../postgres/session.ts';
 import { codeOf } from '../../system/errors.ts';
 import { holdSchema } from '../read/own-table.ts';
-import { visit } from './visit.ts';
+import { withRequestSession } from './request-session.ts';
 
 const NOT_PRELOADED = '55000';
 
@@ -19,7 +19,7 @@ const LOCATION = `
 /** The 100 statements with the highest mean time, as JSON text: a `queryid` does not fit in a JavaScript number. */
 export async function slowestStatements(admin: Admin, signal: AbortSignal): Promise<string> {
   try {
-    return await visit(admin, HOME_DATABASE, signal, async (session) => {
+    return await withRequestSession(admin, MAINTENANCE_DATABASE, signal, async (session) => {
       await session.query('BEGIN');
       const schema = await findSchema(session);
       const statements = schema === undefined ? '[]' : await readStatements(session, schema);

@@ -1,6 +1,6 @@
 import type { DatabasesAndRoles } from '../../api/catalog.ts';
-import { type Admin, HOME_DATABASE } from '../../postgres/admin.ts';
-import { visit } from './visit.ts';
+import { type Admin, MAINTENANCE_DATABASE } from '../../postgres/admin.ts';
+import { withRequestSession } from './request-session.ts';
 
 const LISTING = `
   SELECT
@@ -11,5 +11,5 @@ const LISTING = `
        NOT datallowconn AS restrict_conn, datconnlimit = -2 AS invalid FROM pg_database) database) AS databases`;
 
 export function listDatabasesAndRoles(admin: Admin, signal: AbortSignal): Promise<DatabasesAndRoles> {
-  return visit(admin, HOME_DATABASE, signal, (session) => session.one<DatabasesAndRoles>(LISTING));
+  return withRequestSession(admin, MAINTENANCE_DATABASE, signal, (session) => session.one<DatabasesAndRoles>(LISTING));
 }

@@ -9,7 +9,7 @@ import { type Launch, spawnProgram } from '../../system/programs.ts';
 import { Semaphore } from '../../system/semaphore.ts';
 import { onAbort, withDeadline } from '../../system/time.ts';
 import { maskSecrets } from '../../telemetry/secrets.ts';
-import { requireDatabase } from './visit.ts';
+import { requireDatabase } from './request-session.ts';
 
 const DUMP_TIMEOUT_MS = 600_000;
 const MOST_ERROR_CHARACTERS = 4000;
@@ -35,7 +35,7 @@ export function dumpSchema(admin: Admin, pgDump: string, database: string, signa
 
 async function beginDump(admin: Admin, pgDump: string, database: string, signal: AbortSignal): Promise<Readable> {
   await requireDatabase(admin, database, signal);
-  const leave = admin.visits.begin(database);
+  const leave = admin.agentSessions.begin(database);
   const child = spawnProgram(launch(admin, pgDump, database));
   const dump = new PassThrough();
   let isRunning = true;

@@ -1,18 +1,18 @@
-import { type Admin, HOME_DATABASE } from '../../postgres/admin.ts';
+import { type Admin, MAINTENANCE_DATABASE } from '../../postgres/admin.ts';
 import type { Session } from '../../postgres/session.ts';
 import { codeOf } from '../../system/errors.ts';
 import { log } from '../../telemetry/log.ts';
 import { CREATE_HEALTH_CHECK, HEALTH_CHECK, WRITE_HEALTH_CHECK } from '../health-check.ts';
 import { holdSchema, readTableState } from '../read/own-table.ts';
-import { visit } from './visit.ts';
+import { withRequestSession } from './request-session.ts';
 
 const DISK_FULL = '53100';
-const WHERE = `public.health_check in database "${HOME_DATABASE}"`;
+const WHERE = `public.health_check in database "${MAINTENANCE_DATABASE}"`;
 
 /** Commits a write, or throws. A full disk passes: that is the tenant's quota at work, not a broken compute. */
 export async function checkWritability(admin: Admin, signal: AbortSignal): Promise<void> {
   try {
-    await visit(admin, HOME_DATABASE, signal, writeHealthCheck);
+    await withRequestSession(admin, MAINTENANCE_DATABASE, signal, writeHealthCheck);
   } catch (error) {
     if (codeOf(error) !== DISK_FULL) throw error;
     log.warn('the writability check found the disk full');

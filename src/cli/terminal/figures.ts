@@ -1,4 +1,4 @@
-import type { Progress } from '../../api/status.ts';
+import type { Progress } from '../../api/progress.ts';
 
 const BYTE_UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
 

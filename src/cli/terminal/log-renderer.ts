@@ -1,4 +1,4 @@
-import type { Progress } from '../../api/status.ts';
+import type { Progress } from '../../api/progress.ts';
 import type { LogRenderer } from '../../telemetry/log.ts';
 import { formatProgress } from './figures.ts';
 import { isTerminal, type Paint, paintFor, printable, type Style } from './paint.ts';

@@ -1,6 +1,7 @@
 import type { Activity, ActivityCause } from '../../api/activity.ts';
+import type { Replication } from '../../api/replication.ts';
 import { isServing } from '../../api/serving.ts';
-import type { Lease, Replication, StartMetricsBody, State, Status } from '../../api/status.ts';
+import type { Lease, StartMetricsBody, State, Status } from '../../api/status.ts';
 import { START_PHASES, type StartPhase } from '../../telemetry/start-metrics.ts';
 import { formatBytes, formatDuration, formatProgress } from './figures.ts';
 import { type Paint, printable, type Style } from './paint.ts';

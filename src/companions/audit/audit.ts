@@ -3,16 +3,10 @@ import { basename, join } from 'node:path';
 import { listItems, settingsOf } from '../../spec/conf-text.ts';
 import { parseHostAndPort } from '../../spec/connstring.ts';
 import { refuse } from '../../spec/problems.ts';
-import type { AuditLevel, Spec } from '../../spec/spec.ts';
+import type { AuditLevel, ComputeConfig, Spec } from '../../spec/spec.ts';
 import { messageOf } from '../../system/errors.ts';
 import type { Reading } from '../../telemetry/prometheus.ts';
-import {
-  adminIfRunning,
-  type Assignment,
-  type Companion,
-  type CompanionHost,
-  type CompanionNeeds,
-} from '../companion.ts';
+import { adminIfRunning, type Companion, type CompanionHost, type CompanionNeeds } from '../companion.ts';
 import { reportFailure } from '../failures.ts';
 import type { Collector } from '../syslog/connection.ts';
 import type { AuditLabels } from './audit-directory.ts';
@@ -55,7 +49,7 @@ export class Audit implements Companion {
     this.#preloaded = row && listItems(row.libraries).map((library) => basename(library, '.so'));
   }
 
-  needs({ spec }: Assignment): Partial<CompanionNeeds> {
+  needs({ spec }: ComputeConfig): Partial<CompanionNeeds> {
     if (spec.auditLevel === 'disabled') return {};
     if (isExported(spec)) collectorFromEnvironment();
     const { libraries, settings } = LEVELS[spec.auditLevel];
@@ -63,25 +57,25 @@ export class Audit implements Companion {
       overrides: settingsOf({ ...settings, 'pgaudit.log_catalog': 'off' }),
       libraries,
       // Creating one fails unless its library was preloaded, which after a reconfiguration takes a restart.
-      homeExtensions: libraries.filter((library) => this.#preloaded?.includes(library) ?? true),
-      homeSettings: { 'pgaudit.log': 'none' },
+      maintenanceDbExtensions: libraries.filter((library) => this.#preloaded?.includes(library) ?? true),
+      maintenanceDbSettings: { 'pgaudit.log': 'none' },
     };
   }
 
-  prepareMachine({ spec }: Assignment): void {
+  prepareMachine({ spec }: ComputeConfig): void {
     // Better to fail now than after a long download.
     if (isExported(spec)) collectorFromEnvironment();
     if (spec.storage.kind === 'neon') rescueUnsentRecords(this.#host.dataDir, labelsOf(spec));
   }
 
-  async beforeEmptying({ spec }: Assignment): Promise<void> {
+  async beforeEmptying({ spec }: ComputeConfig): Promise<void> {
     await this.#export?.stop().catch((error: unknown) => reportFailure('audit', error));
     this.#export = undefined;
     rescueUnsentRecords(this.#host.dataDir, labelsOf(spec));
   }
 
   /** The export goes on after the level is lowered: files that were written are still to be sent. */
-  async prepare({ spec }: Assignment): Promise<void> {
+  async prepare({ spec }: ComputeConfig): Promise<void> {
     if (spec.auditLevel === 'disabled') return;
     const directory = await this.#host.installation.libraryDirectory();
     const missing = LEVELS[spec.auditLevel].libraries.filter((name) => !existsSync(join(directory, `${name}.so`)));

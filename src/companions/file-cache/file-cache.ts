@@ -1,9 +1,9 @@
 import type { OffloadState, PrewarmState } from '../../api/companions.ts';
 import { describeSqlError } from '../../postgres/session.ts';
-import type { Spec } from '../../spec/spec.ts';
+import type { ComputeConfig, Spec } from '../../spec/spec.ts';
 import { count } from '../../telemetry/counters.ts';
 import { log } from '../../telemetry/log.ts';
-import { adminIfRunning, type Assignment, type Companion, type CompanionHost } from '../companion.ts';
+import { adminIfRunning, type Companion, type CompanionHost } from '../companion.ts';
 import { reportFailure } from '../failures.ts';
 import { StateStore } from './state-store.ts';
 import { offload, prewarm } from './transfers.ts';
@@ -30,7 +30,7 @@ export class FileCache implements Companion {
     this.#isStarting = true;
   }
 
-  apply({ spec }: Assignment): void {
+  apply({ spec }: ComputeConfig): void {
     this.#spec = spec;
     if (this.#isStarting && spec.autoprewarm) this.prewarm(spec);
     this.#isStarting = false;

@@ -1,5 +1,5 @@
 import type { OffloadState, PrewarmState } from '../../api/companions.ts';
-import { type Admin, HOME_DATABASE } from '../../postgres/admin.ts';
+import { type Admin, MAINTENANCE_DATABASE } from '../../postgres/admin.ts';
 import type { Session } from '../../postgres/session.ts';
 import { withDeadline } from '../../system/time.ts';
 import { compressState, expandState, type StateStore } from './state-store.ts';
@@ -64,7 +64,7 @@ async function inCancellableSession<T>(
 ): Promise<T> {
   try {
     return await withDeadline(`the ${purpose}`, timeoutMs, parent, (signal) =>
-      admin.useAlone(HOME_DATABASE, purpose, signal, work),
+      admin.useAlone(MAINTENANCE_DATABASE, purpose, signal, work),
     );
   } catch (error) {
     const endBackend = `

@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { type AdminAddress, Session } from '../../postgres/session.ts';
+import type { ComputeConfig } from '../../spec/spec.ts';
 import { explain, messageOf, PermanentError } from '../../system/errors.ts';
 import { rewriteForeignFile } from '../../system/foreign-files.ts';
 import { processInPidFile } from '../../system/pid-files.ts';
@@ -7,7 +8,7 @@ import { describeProcess, signalProcess } from '../../system/processes.ts';
 import { until, withDeadline } from '../../system/time.ts';
 import { log } from '../../telemetry/log.ts';
 import { rememberSecret } from '../../telemetry/secrets.ts';
-import { type Assignment, type Companion, type CompanionHost, type StopReason, tlsFilesOf } from '../companion.ts';
+import { type Companion, type CompanionHost, type StopReason, tlsFilesOf } from '../companion.ts';
 import type { CompanionOptions } from '../options.ts';
 import { type Changes, mergeIntoIni, withoutRefused } from './ini.ts';
 
@@ -27,11 +28,11 @@ export class Pgbouncer implements Companion {
     rememberSecret(process.env.PGBOUNCER_PASSWORD);
   }
 
-  async apply(assignment: Assignment, signal: AbortSignal): Promise<void> {
-    const { pgbouncerSettings } = assignment.spec;
+  async apply(config: ComputeConfig, signal: AbortSignal): Promise<void> {
+    const { pgbouncerSettings } = config.spec;
     if (!pgbouncerSettings) return;
     this.#isOursToStop = true;
-    const changes = this.#withTls(assignment, pgbouncerSettings);
+    const changes = this.#withTls(config, pgbouncerSettings);
 
     let isVetted = false;
     const reload = async (session: Session): Promise<string[]> => {
@@ -66,8 +67,8 @@ export class Pgbouncer implements Companion {
   }
 
   /** TLS outranks the spec's settings. Once it is turned off, the lines that it added go. */
-  #withTls(assignment: Assignment, settings: Changes): Changes {
-    const files = tlsFilesOf(assignment);
+  #withTls(config: ComputeConfig, settings: Changes): Changes {
+    const files = tlsFilesOf(config);
     const tls = Object.entries({
       client_tls_cert_file: files?.certPath,
       client_tls_key_file: files?.keyPath,

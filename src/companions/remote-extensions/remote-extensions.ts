@@ -1,13 +1,13 @@
 import { chmodSync, existsSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { listItems, settingValue } from '../../spec/conf-text.ts';
-import type { RemoteExtensions } from '../../spec/spec.ts';
+import type { ComputeConfig, RemoteExtensions } from '../../spec/spec.ts';
 import { explain } from '../../system/errors.ts';
 import { replaceFile } from '../../system/files.ts';
 import { Semaphore } from '../../system/semaphore.ts';
 import { abortable } from '../../system/time.ts';
 import { log } from '../../telemetry/log.ts';
-import type { Assignment, Companion, CompanionHost, Neighbours } from '../companion.ts';
+import type { Companion, CompanionHost, OtherCompanions } from '../companion.ts';
 import { reportFailure } from '../failures.ts';
 import { downloadExtension } from './download.ts';
 
@@ -16,15 +16,15 @@ const DOWNLOADS_AT_ONCE = 4;
 /** Extensions that are not in the image, and are fetched when Postgres first needs them. */
 export class RemoteExtensionStore implements Companion {
   readonly #host: CompanionHost;
-  readonly #neighbours: Neighbours;
+  readonly #others: OtherCompanions;
   readonly #stopped = new AbortController();
   readonly #turns = new Semaphore(DOWNLOADS_AT_ONCE);
   /** In progress or done. One that fails is forgotten, so the next request tries again. */
   readonly #downloads = new Map<string, Promise<void>>();
 
-  constructor(host: CompanionHost, neighbours: Neighbours) {
+  constructor(host: CompanionHost, others: OtherCompanions) {
     this.#host = host;
-    this.#neighbours = neighbours;
+    this.#others = others;
   }
 
   /** The extension on offer that has this name, or that holds this library. */
@@ -47,20 +47,20 @@ export class RemoteExtensionStore implements Companion {
     return download;
   }
 
-  async prepare(assignment: Assignment, signal: AbortSignal): Promise<void> {
-    const offer = assignment.spec.remoteExtensions;
+  async prepare(config: ComputeConfig, signal: AbortSignal): Promise<void> {
+    const offer = config.spec.remoteExtensions;
     if (!offer) return;
     // `apply` tries again, and reports it.
     await this.#writeControlFiles(offer).catch(() => undefined);
     if (!this.#host.options.remoteExtBaseUrl) return;
 
     const began = performance.now();
-    const downloads = [...this.#preload(offer, assignment), ...this.#fetchListed(offer, assignment)];
+    const downloads = [...this.#preload(offer, config), ...this.#fetchListed(offer, config)];
     await abortable(Promise.all(downloads), signal);
     this.#host.metrics.add('load_ext_ms', performance.now() - began);
   }
 
-  async apply({ spec }: Assignment): Promise<void> {
+  async apply({ spec }: ComputeConfig): Promise<void> {
     if (spec.remoteExtensions) await this.#writeControlFiles(spec.remoteExtensions);
   }
 
@@ -70,10 +70,10 @@ export class RemoteExtensionStore implements Companion {
   }
 
   /** Postgres cannot start without these, so a failure counts unless the library is there from an earlier run. */
-  #preload(offer: RemoteExtensions, assignment: Assignment): Promise<void>[] {
-    const { baseSettings, settings } = assignment.spec;
+  #preload(offer: RemoteExtensions, config: ComputeConfig): Promise<void>[] {
+    const { baseSettings, settings } = config.spec;
     const chosen = listItems(settingValue([...baseSettings, ...settings], 'shared_preload_libraries'));
-    return [...chosen, ...this.#neighbours.needs(assignment).libraries].map(async (library) => {
+    return [...chosen, ...this.#others.needs(config).libraries].map(async (library) => {
       const extension = this.find(offer, library, true);
       if (extension === undefined) return;
       try {
@@ -86,7 +86,7 @@ export class RemoteExtensionStore implements Companion {
   }
 
   /** Only Neon's Postgres asks for what it lacks, so those that the spec itself creates are fetched beforehand. */
-  #fetchListed(offer: RemoteExtensions, { spec }: Assignment): Promise<void>[] {
+  #fetchListed(offer: RemoteExtensions, { spec }: ComputeConfig): Promise<void>[] {
     const listed = new Set(spec.databases.flatMap(({ extensions }) => extensions.map(({ name }) => name)));
     return [...listed].flatMap((name) =>
       this.find(offer, name, false) ? this.fetch(name).catch(() => undefined) : [],

@@ -1,11 +1,12 @@
 import type { LogRecord } from '../../postgres/log-records.ts';
 import { listItems, settingValue } from '../../spec/conf-text.ts';
 import { formatHostAndPort, type HostAndPort } from '../../spec/connstring.ts';
+import type { ComputeConfig } from '../../spec/spec.ts';
 import { explain, PermanentError } from '../../system/errors.ts';
 import { settlesWithin } from '../../system/time.ts';
 import { count } from '../../telemetry/counters.ts';
 import { maskSecrets } from '../../telemetry/secrets.ts';
-import type { Assignment, Companion } from '../companion.ts';
+import type { Companion } from '../companion.ts';
 import { keepTrying } from '../failures.ts';
 import { SyslogConnection } from './connection.ts';
 import { formatSyslog, type SyslogMessage } from './message.ts';
@@ -29,11 +30,11 @@ export class LogExport implements Companion {
   #queue: LogQueue | undefined;
 
   /** Already now, so that the lines of the start are sent. */
-  prepare({ spec }: Assignment): void {
+  prepare({ spec }: ComputeConfig): void {
     if (!this.#queue) this.#aimAt(spec.logsExportHost);
   }
 
-  apply({ spec }: Assignment): void {
+  apply({ spec }: ComputeConfig): void {
     this.#aimAt(spec.logsExportHost);
     const settings = [...spec.baseSettings, ...spec.settings];
     const isCollected = /^(on|t|true|y|yes|1)$/i.test(settingValue(settings, 'logging_collector') ?? '');

@@ -1,16 +1,15 @@
 import { dirname, resolve } from 'node:path';
 import { settingsOf } from '../../spec/conf-text.ts';
-import type { TlsFiles } from '../../spec/spec.ts';
+import type { ComputeConfig, TlsFiles } from '../../spec/spec.ts';
 import { explain, messageOf } from '../../system/errors.ts';
 import { sleep } from '../../system/time.ts';
 import { log } from '../../telemetry/log.ts';
 import type { Reading } from '../../telemetry/prometheus.ts';
 import {
-  type Assignment,
   type Companion,
   type CompanionHost,
   type CompanionNeeds,
-  type Neighbours,
+  type OtherCompanions,
   tlsFilesOf,
 } from '../companion.ts';
 import { reportFailure } from '../failures.ts';
@@ -25,17 +24,17 @@ const RECHECK_SECONDS = 60;
 /** Gives Postgres its own copy of the key and certificate, since it insists on owning the key, and keeps it fresh. */
 export class Tls implements Companion {
   readonly #host: CompanionHost;
-  readonly #neighbours: Neighbours;
+  readonly #others: OtherCompanions;
   #expiresAt: Date | undefined;
   #stopWatching: (() => Promise<void>) | undefined;
 
-  constructor(host: CompanionHost, neighbours: Neighbours) {
+  constructor(host: CompanionHost, others: OtherCompanions) {
     this.#host = host;
-    this.#neighbours = neighbours;
+    this.#others = others;
   }
 
-  needs(assignment: Assignment): Partial<CompanionNeeds> {
-    if (!tlsFilesOf(assignment)) return {};
+  needs(config: ComputeConfig): Partial<CompanionNeeds> {
+    if (!tlsFilesOf(config)) return {};
     return { settings: settingsOf({ ssl: 'on', ssl_cert_file: CERTIFICATE_FILE, ssl_key_file: KEY_FILE }) };
   }
 
@@ -43,16 +42,16 @@ export class Tls implements Companion {
     return this.stop();
   }
 
-  async prepare(assignment: Assignment, signal: AbortSignal): Promise<void> {
-    const files = tlsFilesOf(assignment);
+  async prepare(config: ComputeConfig, signal: AbortSignal): Promise<void> {
+    const files = tlsFilesOf(config);
     if (files) this.#install(await this.#waitForPair(files, signal));
   }
 
-  async apply(assignment: Assignment, signal: AbortSignal): Promise<void> {
+  async apply(config: ComputeConfig, signal: AbortSignal): Promise<void> {
     const { watch } = await import('chokidar');
     await this.stop();
     signal.throwIfAborted();
-    const files = tlsFilesOf(assignment);
+    const files = tlsFilesOf(config);
     if (!files) {
       this.#expiresAt = undefined;
       return;
@@ -111,7 +110,7 @@ export class Tls implements Companion {
     try {
       if (!this.#install(readKeyPair(files))) return;
       log.info('loaded a new TLS certificate');
-      this.#neighbours.certificateChanged();
+      this.#others.certificateChanged();
     } catch (error) {
       reportFailure('tls', explain('kept the certificate in use', error));
     }

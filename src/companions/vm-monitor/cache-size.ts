@@ -1,4 +1,4 @@
-import { HOME_DATABASE } from '../../postgres/admin.ts';
+import { MAINTENANCE_DATABASE } from '../../postgres/admin.ts';
 import { Session } from '../../postgres/session.ts';
 import { DEFAULT_ADMIN } from '../../spec/agent-options.ts';
 import type { Connstring } from '../../spec/connstring.ts';
@@ -21,7 +21,7 @@ export function setFileCacheSize(host: CompanionHost, mib: number, parent: Abort
   };
   return withDeadline('sizing the file cache', TIMEOUT_MS, parent, async (signal) => {
     const connstr = host.options.filecacheConnstr;
-    if (!connstr) return host.admin().useAlone(HOME_DATABASE, 'vm_monitor', signal, resize);
+    if (!connstr) return host.admin().useAlone(MAINTENANCE_DATABASE, 'vm_monitor', signal, resize);
     const session = await connect(connstr, signal);
     return session.during(signal, () => resize(session)).finally(() => session.close());
   });
@@ -34,7 +34,7 @@ function connect(connstr: Connstring, signal: AbortSignal): Promise<Session> {
     user: connstr.get('user') ?? DEFAULT_ADMIN,
     password: connstr.get('password'),
   };
-  const database = connstr.get('dbname') ?? HOME_DATABASE;
+  const database = connstr.get('dbname') ?? MAINTENANCE_DATABASE;
   const settings = { search_path: '' };
   return Session.open({ address, database, applicationName: 'compute_ctl:vm_monitor', settings }, signal);
 }

@@ -1,10 +1,11 @@
 import { once } from 'node:events';
 import { readPidFile } from '../../postgres/pid-file.ts';
 import { formatHostAndPort } from '../../spec/connstring.ts';
+import type { ComputeConfig } from '../../spec/spec.ts';
 import { explain } from '../../system/errors.ts';
 import { Semaphore } from '../../system/semaphore.ts';
 import { log } from '../../telemetry/log.ts';
-import type { Assignment, Companion, CompanionHost } from '../companion.ts';
+import type { Companion, CompanionHost } from '../companion.ts';
 import { reportFailure } from '../failures.ts';
 import { setFileCacheSize } from './cache-size.ts';
 import { adoptProcessTree, joiningCommand } from './cgroup.ts';
@@ -52,7 +53,7 @@ export class VmMonitor implements Companion {
     return cgroupDirectory === undefined ? [] : joiningCommand(cgroupDirectory);
   }
 
-  async apply({ spec }: Assignment): Promise<void> {
+  async apply({ spec }: ComputeConfig): Promise<void> {
     this.#sizesCache = !spec.disableLfcResizing;
     if (this.#postponed !== undefined) await this.#fitCache(this.#postponed);
     const { cgroupDirectory } = this.#host.options;

@@ -4,7 +4,7 @@ import { slowestStatements } from '../../catalog/requests/insights.ts';
 import { installExtension } from '../../catalog/requests/install-extension.ts';
 import { listDatabasesAndRoles } from '../../catalog/requests/listing.ts';
 import { dumpSchema } from '../../catalog/requests/schema-dump.ts';
-import { NoSuchDatabaseError } from '../../catalog/requests/visit.ts';
+import { NoSuchDatabaseError } from '../../catalog/requests/request-session.ts';
 import { checkWritability } from '../../catalog/requests/writability.ts';
 import { HttpError, route, type Route } from '../route.ts';
 

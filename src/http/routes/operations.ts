@@ -1,7 +1,6 @@
 import * as v from 'valibot';
 import { configured, notPromoted, plan, promoted, terminated, terminateMode } from '../../api/operations.ts';
 import { status } from '../../api/status.ts';
-import type { Assignment } from '../../companions/companion.ts';
 import { WrongStateError } from '../../compute/states.ts';
 import { check } from '../../spec/check.ts';
 import { parseJsonText } from '../../spec/json-text.ts';
@@ -10,47 +9,48 @@ import { parseConfig } from '../../spec/parse.ts';
 import { refuse, SpecError } from '../../spec/problems.ts';
 import { fields, lsn, optional } from '../../spec/schema/building-blocks.ts';
 import { configDocument, specDocument } from '../../spec/schema/document.ts';
+import type { ComputeConfig } from '../../spec/spec.ts';
 import { messageOf } from '../../system/errors.ts';
 import { nextTurn } from '../../system/time.ts';
 import { maskSecrets } from '../../telemetry/secrets.ts';
 import { type Route, route } from '../route.ts';
 
-function assignmentIn(document: unknown): Assignment {
+function computeConfigIn(document: unknown): ComputeConfig {
   const { spec, tls } = parseConfig(document);
   return { spec: spec ?? refuse('spec', 'is required'), tls };
 }
 
 /** Control planes send the same body again and again, and reading it would be most of the work. */
-let lastRead: { bytes: Buffer; assignment: Assignment } | undefined;
+let lastRead: { bytes: Buffer; config: ComputeConfig } | undefined;
 
 /** Other requests get a turn between the steps, each of which takes a while with a large spec. */
-async function readAssignment(bytes: Buffer): Promise<Assignment> {
-  if (lastRead?.bytes.equals(bytes)) return lastRead.assignment;
+async function readComputeConfig(bytes: Buffer): Promise<ComputeConfig> {
+  if (lastRead?.bytes.equals(bytes)) return lastRead.config;
   const document = parseJsonText(bytes);
   await nextTurn();
-  const assignment = assignmentIn(document);
-  lastRead = { bytes, assignment };
+  const config = computeConfigIn(document);
+  lastRead = { bytes, config };
   await nextTurn();
-  return assignment;
+  return config;
 }
 
 const walFlushLsn = optional(lsn, 'Replay must reach it first. Without it, the WAL that has arrived is replayed.');
 
 interface Promotion {
-  primary: Assignment;
+  primary: ComputeConfig;
   lsn: Lsn | undefined;
 }
 
 function readPromotion(bytes: Buffer): Promotion {
   const document = parseJsonText(bytes);
   const { wal_flush_lsn } = check(fields({ spec: v.unknown(), wal_flush_lsn: walFlushLsn }), document);
-  return { primary: assignmentIn(document), lsn: wal_flush_lsn ?? undefined };
+  return { primary: computeConfigIn(document), lsn: wal_flush_lsn ?? undefined };
 }
 
 const onlyText = (header: string | string[] | undefined): string | undefined => [header].flat()[0];
 
 export const operationRoutes: Route[] = [
-  route<{ dry_run?: string }, Promise<Assignment>>({
+  route<{ dry_run?: string }, Promise<ComputeConfig>>({
     method: 'POST',
     path: '/configure',
     access: 'token',
@@ -60,13 +60,13 @@ export const operationRoutes: Route[] = [
       { dry_run: v.optional(v.picklist(['true', 'false'], 'must be true or false')) },
       'is not a parameter of /configure; the only one is dry_run',
     ),
-    body: { schema: configDocument, read: readAssignment },
+    body: { schema: configDocument, read: readComputeConfig },
     answers: { 200: v.union([configured, plan]) },
     handle: async ({ compute, query, body, headers }) => {
       if (query.dry_run === 'true') return { status: 200, json: await compute.plan(await body) };
       const parent = { traceparent: onlyText(headers.traceparent), tracestate: onlyText(headers.tracestate) };
-      const warnings = await compute.configure(await body, parent);
-      return { status: 200, json: { ...compute.status(), warnings } };
+      await compute.configure(await body, parent);
+      return { status: 200, json: compute.status() };
     },
   }),
   route({

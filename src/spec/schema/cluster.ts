@@ -1,7 +1,7 @@
 import * as v from 'valibot';
+import type { Delta } from '../catalog-spec.ts';
 import { LIMITS } from '../limits.ts';
 import { shown } from '../problems.ts';
-import type { Delta } from '../spec.ts';
 import { fields, keyword, namedList, optional, readWith, sqlName, text } from './building-blocks.ts';
 import { databaseOptions, roleOptions } from './options.ts';
 import { hbaRule, postgresqlConf, settings } from './settings.ts';

@@ -15,7 +15,8 @@ import {
   wholeNumber,
 } from './building-blocks.ts';
 import { cluster, delta } from './cluster.ts';
-import { hostAndPort, neonId, pageserverConnectionInfo, storage } from './storage.ts';
+import { hostAndPort, neonId, pageserverConnectionInfo } from './neon.ts';
+import { storage } from './storage.ts';
 
 const namedMode = v.pipe(
   keyword({ Primary: 'primary', Replica: 'replica', Static: 'static' }),
@@ -69,6 +70,13 @@ const auditLevel = keyword({
   Full: 'full',
 });
 
+const activity = fields({
+  ignore_roles: optional(v.array(text), 'Sessions of these roles.'),
+  ignore_applications: optional(v.array(text), 'Sessions with one of these as their application_name.'),
+  ignore_databases: optional(v.array(text), 'Sessions in these databases, short ones too.'),
+  ignore_replication: optional(v.boolean(), 'Standbys, subscribers and subscriptions.'),
+});
+
 const unsupported = v.pipe(
   v.unknown(),
   v.check(() => false, 'is not supported: it belongs to lakebase mode'),
@@ -90,6 +98,7 @@ export const specDocument = fields({
   reconfigure_concurrency: optional(wholeNumber(1), 'The most connections that applying a spec uses. Default: 1.'),
   drop_subscriptions_before_start: optional(v.boolean(), 'Drop all subscriptions, once for each timeline.'),
   suspend_timeout_seconds: optional(wholeNumber(-1), 'Idle time until suspendable. -1: never. 0 (default): 300.'),
+  activity: optional(activity, 'What does not keep the compute awake.'),
 
   tenant_id: optional(neonId, 'Neon storage. Default: the setting neon.tenant_id.'),
   timeline_id: optional(neonId, 'Neon storage. Default: the setting neon.timeline_id.'),

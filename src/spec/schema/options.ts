@@ -1,6 +1,6 @@
 import * as v from 'valibot';
+import { CREATION_OPTIONS, type DatabaseOptions, ROLE_FLAGS, type RoleOptions } from '../catalog-spec.ts';
 import { didYouMean, shown } from '../problems.ts';
-import { CREATION_OPTIONS, type DatabaseOptions, ROLE_FLAGS, type RoleOptions } from '../spec.ts';
 import { fields, optional, readWith, scalar, text } from './building-blocks.ts';
 
 const option = fields({

@@ -1,11 +1,12 @@
 import { setMaxListeners } from 'node:events';
 import type { Lease } from '../../api/status.ts';
 import { formatLsn, type Lsn } from '../../spec/lsn.ts';
-import type { NeonStorageSpec } from '../../spec/spec.ts';
+import type { NeonStorageSpec } from '../../spec/neon-spec.ts';
 import { explain, messageOf } from '../../system/errors.ts';
 import { retry, sleep, withDeadline } from '../../system/time.ts';
 import { log } from '../../telemetry/log.ts';
-import { loadProtocol, type PageserverTarget } from './pageserver.ts';
+import { loadProtocol } from './load-protocol.ts';
+import type { PageserverTarget } from './pageserver.ts';
 
 const RENEW_AHEAD_MS = 60_000;
 /** Keeps a pageserver whose leases are about to end from being asked in a tight loop. */

@@ -1,5 +1,6 @@
 import type { Lsn } from '../../spec/lsn.ts';
-import type { Mode, NeonStorageSpec } from '../../spec/spec.ts';
+import type { NeonStorageSpec } from '../../spec/neon-spec.ts';
+import type { Mode } from '../../spec/spec.ts';
 
 /** One shard of the timeline, on one pageserver. */
 export interface PageserverTarget {
@@ -23,9 +24,4 @@ export interface PageserverProtocol {
   baseBackup(target: PageserverTarget, request: BackupRequest, signal: AbortSignal): AsyncIterable<Uint8Array>;
   /** When the lease ends, in milliseconds since the epoch. */
   lease(target: PageserverTarget, lsn: Lsn, signal: AbortSignal): Promise<number | 'refused'>;
-}
-
-/** gRPC's libraries are loaded only by a spec that uses them. */
-export async function loadProtocol({ protocol }: NeonStorageSpec): Promise<PageserverProtocol> {
-  return protocol === 'grpc' ? (await import('./grpc.ts')).grpcProtocol : (await import('./libpq.ts')).libpqProtocol;
 }

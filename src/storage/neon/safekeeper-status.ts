@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import { formatHostAndPort, type HostAndPort } from '../../spec/connstring.ts';
 import { type Lsn, parseLsn } from '../../spec/lsn.ts';
-import type { NeonStorageSpec } from '../../spec/spec.ts';
+import type { NeonStorageSpec } from '../../spec/neon-spec.ts';
 import { messageOf } from '../../system/errors.ts';
 import { abortable, sleep } from '../../system/time.ts';
 import { log } from '../../telemetry/log.ts';

@@ -1,11 +1,11 @@
 import { postgresEnvironment } from '../../postgres/environment.ts';
 import { type Lsn, LSN_PATTERN, parseLsn } from '../../spec/lsn.ts';
-import type { NeonStorageSpec } from '../../spec/spec.ts';
+import type { NeonStorageSpec } from '../../spec/neon-spec.ts';
 import { explain, messageOf } from '../../system/errors.ts';
 import { runProgram } from '../../system/programs.ts';
 import { retry } from '../../system/time.ts';
 import { log } from '../../telemetry/log.ts';
-import type { StorageContext } from '../storage.ts';
+import type { StorageContext } from '../context.ts';
 
 const FIRST_RETRY_DELAY_MS = 100;
 const LINES_LOGGED = 100;

@@ -3,12 +3,13 @@ import type { AgentOptions } from '../../spec/agent-options.ts';
 import { settingsOf } from '../../spec/conf-text.ts';
 import { formatHostAndPort } from '../../spec/connstring.ts';
 import { formatLsn } from '../../spec/lsn.ts';
-import type { NeonStorageSpec, Spec } from '../../spec/spec.ts';
-import type { Circumstances, StorageConfiguration } from '../storage.ts';
+import type { NeonStorageSpec } from '../../spec/neon-spec.ts';
+import type { Spec } from '../../spec/spec.ts';
+import type { CatalogOverrides, ModeConfiguration } from '../run-mode.ts';
 
 const LOCALE = 'C.UTF-8';
 
-export interface NeonCircumstances extends Circumstances {
+export interface NeonSettingsContext extends CatalogOverrides {
   options: Pick<AgentOptions, 'connstr' | 'privilegedRole' | 'internalHttpPort'>;
   /** The server began as a replica. */
   isPromoted: boolean;
@@ -19,9 +20,9 @@ export interface NeonCircumstances extends Circumstances {
 export function neonSettings(
   spec: Spec,
   storage: NeonStorageSpec,
-  circumstances: NeonCircumstances,
-): Omit<StorageConfiguration, 'files'> {
-  const { options, isPromoted, forbidsOvercommit, holdsSubscribers, isChangingCatalog } = circumstances;
+  context: NeonSettingsContext,
+): Omit<ModeConfiguration, 'files'> {
+  const { options, isPromoted, forbidsOvercommit, disablesSubscribers, liftsSizeLimit } = context;
   const { mode } = spec;
   const adminHost = options.connstr?.get('host');
   const promotion = { 'neon.safekeepers': safekeeperList(storage), synchronous_standby_names: 'walproposer' };
@@ -52,9 +53,8 @@ export function neonSettings(
       // Whatever the spec says: without these a commit would be acknowledged before the safekeepers have it.
       ...(isPromoted && mode.kind === 'primary' && promotion),
       'neon.extension_server_port': options.internalHttpPort,
-      'neon.disable_logical_replication_subscribers': String(holdsSubscribers),
-      // A project over its size limit must still get its roles and databases.
-      'neon.max_cluster_size': isChangingCatalog ? -1 : undefined,
+      'neon.disable_logical_replication_subscribers': String(disablesSubscribers),
+      'neon.max_cluster_size': liftsSizeLimit ? -1 : undefined,
     }),
   };
 }

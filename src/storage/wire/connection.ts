@@ -4,8 +4,9 @@ import { onAbort, withDeadline } from '../../system/time.ts';
 import { authenticate } from './authentication.ts';
 import type { BackendMessage, ControlMessage } from './backend-messages.ts';
 import { Channel } from './channel.ts';
-import { describePeer, dial, type Encryption, encryptionAttempts, HandshakeError } from './dial.ts';
+import { dial, type Encryption, encryptionAttempts } from './dial.ts';
 import { frontend } from './frontend-messages.ts';
+import { describePeer, HandshakeError } from './peer.ts';
 
 const CONNECT_TIMEOUT_MS = 10_000;
 const MOST_ROWS = 10_000;

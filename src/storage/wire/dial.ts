@@ -1,12 +1,12 @@
 import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
-import { type Connstring, formatHostAndPort } from '../../spec/connstring.ts';
+import type { Connstring } from '../../spec/connstring.ts';
 import { explain, PermanentError } from '../../system/errors.ts';
 import { onAbort } from '../../system/time.ts';
 import { ProtocolError } from './framing.ts';
 import { frontend } from './frontend-messages.ts';
+import { addressOf, describePeer, sslModeOf } from './peer.ts';
 
-const DEFAULT_PORT = 5432;
 const KEEPALIVE_AFTER_MS = 15_000;
 
 export type Encryption = 'never' | 'if-offered' | 'always';
@@ -21,30 +21,10 @@ const ATTEMPTS = new Map<string, [Encryption, Encryption?]>([
   ['verify-full', ['always']],
 ]);
 
-/** The server offered TLS, and the handshake failed. */
-export class HandshakeError extends Error {}
-
-export function sslModeOf(connstring: Connstring): string {
-  if (connstring.get('sslrootcert') === 'system') return connstring.get('sslmode') ?? 'verify-full';
-  return connstring.get('sslmode') ?? (connstring.get('ssl') === 'true' ? 'require' : 'prefer');
-}
-
 export function encryptionAttempts(connstring: Connstring): [Encryption, Encryption?] {
   const attempts = ATTEMPTS.get(sslModeOf(connstring));
   if (!attempts) throw new PermanentError(`sslmode must be one of ${[...ATTEMPTS.keys()].join(', ')}`);
   return 'path' in addressOf(connstring) ? ['never'] : attempts;
-}
-
-function addressOf(connstring: Connstring): { path: string } | { host: string; port: number } {
-  const host = connstring.get('hostaddr') ?? connstring.get('host') ?? 'localhost';
-  const port = Number(connstring.get('port') ?? DEFAULT_PORT);
-  return host.startsWith('/') ? { path: `${host}/.s.PGSQL.${port}` } : { host, port };
-}
-
-/** Names the server without its password. */
-export function describePeer(connstring: Connstring): string {
-  const address = addressOf(connstring);
-  return 'path' in address ? address.path : formatHostAndPort(address);
 }
 
 /** A connected socket, in TLS if that was agreed. */

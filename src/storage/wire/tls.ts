@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import * as tls from 'node:tls';
 import type { Connstring } from '../../spec/connstring.ts';
 import { messageOf, PermanentError } from '../../system/errors.ts';
-import { describePeer, HandshakeError, sslModeOf } from './dial.ts';
+import { describePeer, HandshakeError, sslModeOf } from './peer.ts';
 
 /** libpq's keywords for files, and the names that it looks for in ~/.postgresql without them. */
 const USUAL_FILES = {

@@ -1,0 +1,48 @@
+import { executePlan } from '../catalog/execute.ts';
+import { planCatalog } from '../catalog/plan.ts';
+import type { CatalogPlan } from '../catalog/types.ts';
+import { formatProblem } from '../spec/problems.ts';
+import type { ComputeConfig } from '../spec/spec.ts';
+import { log } from '../telemetry/log.ts';
+import { maskSecrets } from '../telemetry/secrets.ts';
+import type { Server } from './server.ts';
+import { loadConfiguration, overriddenSettings } from './settings.ts';
+
+export function planFor(server: Server, config: ComputeConfig, signal: AbortSignal): Promise<CatalogPlan> {
+  if (!config.spec.managesCatalog) return Promise.resolve({ steps: [], stages: [], warnings: [] });
+  return planCatalog(server.admin, config.spec, server.catalogProfile(config), signal);
+}
+
+/** Runs a plan for the wanted spec, and takes back the settings that were in force only for its sake. */
+export async function applyCatalog(
+  server: Server,
+  plan: CatalogPlan | Promise<CatalogPlan>,
+  signal: AbortSignal,
+): Promise<void> {
+  let hasSucceeded = false;
+  try {
+    const planned = await plan;
+    await executePlan(server.admin, planned, signal);
+    hasSucceeded = true;
+    const warnings = [...overriddenSettings(server, server.compose(server.applied)), ...planned.warnings];
+    server.configuration.noteWarnings(warnings.map(formatProblem).map(maskSecrets));
+    for (const warning of server.configuration.warnings) log.warn(warning);
+  } finally {
+    server.configuration.endCatalogChange({ hasSucceeded });
+    if (!signal.aborted) await loadConfiguration(server, signal);
+  }
+}
+
+/** Applies the wanted spec again, without its delta operations. A fallback stays in force. */
+export async function repairDrift(server: Server, signal: AbortSignal): Promise<void> {
+  if (server.configuration.hasUnfinishedDeltas) {
+    throw new Error("drift is not repaired until the spec's delta operations have succeeded; send it again");
+  }
+  const spec = { ...server.spec, deltas: [], operationUuid: undefined };
+  const plan = await planFor(server, { ...server.wanted, spec }, signal);
+  await server.companions.prepare(server.wanted, signal);
+  server.configuration.beginCatalogChange({ liftsSizeLimit: plan.steps.length > 0, hasDeltas: false });
+  await loadConfiguration(server, signal);
+  server.companions.apply(server.wanted, signal);
+  await applyCatalog(server, plan, signal);
+}

@@ -1,0 +1,134 @@
+import * as fs from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { lockDataDirectory } from '../postgres/data-dir-lock.ts';
+import { DataDir } from '../postgres/data-dir.ts';
+import { type Installation, locateInstallation } from '../postgres/installation.ts';
+import { stopOrphans } from '../postgres/orphans.ts';
+import { PID_FILE } from '../postgres/pid-file.ts';
+import { findKeptData } from '../storage/directory.ts';
+import { readMark } from '../storage/mark.ts';
+import { shortDigest } from '../system/digest.ts';
+import { createPassableDirectory, createRuntimeDirectory } from '../system/directories.ts';
+import { explain } from '../system/errors.ts';
+import { closedAncestor, TEMPORARY_SUFFIX } from '../system/files.ts';
+import { currentUid, findOsUser, type OsUser } from '../system/os-user.ts';
+
+const WAL_SEGMENT_BYTES = 16 << 20;
+
+export interface InstanceFlags {
+  pgdata: string;
+  pgbin: string | undefined;
+  runAs: string | undefined;
+}
+
+export interface InstancePlan {
+  path: string;
+  user: OsUser | undefined;
+  installation: Installation;
+}
+
+/** Decides where Postgres will run and as whom, without touching the data directory. */
+export function planInstance({ pgdata, pgbin, runAs }: InstanceFlags): InstancePlan {
+  const path = resolve(pgdata);
+  const stats = fs.statSync(path, { throwIfNoEntry: false });
+  if (stats && !stats.isDirectory()) throw new Error(`--pgdata: ${path} is not a directory`);
+  const user = choosePostgresUser(runAs, stats);
+  const closed = user && closedAncestor(path, user);
+  if (closed) {
+    throw new Error(`--pgdata: Postgres runs as ${user.name}, who cannot enter ${closed}; choose another place`);
+  }
+  const dataVersion = new DataDir(path, user).majorVersion();
+  return { path, user, installation: locateInstallation({ pgbin, user, dataVersion }) };
+}
+
+/** Undefined means the agent's own user. Postgres refuses to run as root. */
+function choosePostgresUser(runAs: string | undefined, directory: fs.Stats | undefined): OsUser | undefined {
+  const named = runAs === undefined ? undefined : findOsUser(runAs);
+  if (runAs !== undefined && !named) throw new Error(`--run-as: there is no user "${runAs}"`);
+  if (named?.uid === 0) throw new Error('--run-as: Postgres refuses to run as root');
+  if (currentUid() !== 0) {
+    if (named && named.uid !== currentUid()) throw new Error('--run-as: only root can run Postgres as another user');
+    return undefined;
+  }
+  const owner = directory?.uid ? findOsUser(String(directory.uid)) : undefined;
+  return named ?? owner ?? findOsUser('postgres') ?? findOsUser('nobody') ?? findOsUser('65534');
+}
+
+/** What one agent has to itself on this machine: the locked data directory and a private socket directory. */
+export class Instance {
+  readonly dataDir: DataDir;
+  readonly installation: Installation;
+  readonly socketDirectory: string;
+  /** An agent that ends in order takes its socket directory with it. */
+  readonly #followsKilledAgent: boolean;
+  #ownsSocketDirectory = false;
+
+  private constructor(dataDir: DataDir, installation: Installation) {
+    this.dataDir = dataDir;
+    this.installation = installation;
+    this.socketDirectory = join(createRuntimeDirectory(), shortDigest(dataDir.path));
+    this.#followsKilledAgent = fs.existsSync(this.socketDirectory);
+  }
+
+  static async lock({ path, user, installation }: InstancePlan): Promise<Instance> {
+    try {
+      if (!fs.existsSync(path)) {
+        createPassableDirectory(dirname(path));
+        fs.mkdirSync(path, { mode: 0o700, recursive: true });
+      }
+    } catch (error) {
+      throw explain('cannot create the data directory', error);
+    }
+    await lockDataDirectory(path);
+    return new Instance(new DataDir(fs.realpathSync(path), user), installation);
+  }
+
+  /** Call only once the run mode has accepted the directory: until then it may be someone else's. */
+  async prepareDirectories(patienceMs: number, signal: AbortSignal): Promise<void> {
+    const { dataDir } = this;
+    this.#takeOwnership();
+    const followsKilledAgent = this.#followsKilledAgent && !this.#ownsSocketDirectory;
+    if (followsKilledAgent || dataDir.has(PID_FILE) || readMark(dataDir)?.state === 'unfinished') {
+      await stopOrphans(dataDir, patienceMs, signal);
+      for (const entry of fs.readdirSync(dataDir.path, { withFileTypes: true })) {
+        if (entry.isFile() && entry.name.endsWith(TEMPORARY_SUFFIX)) dataDir.remove(entry.name);
+      }
+    }
+    this.#ownsSocketDirectory = true;
+    this.removeSocketDirectory();
+    createRuntimeDirectory();
+    fs.mkdirSync(this.socketDirectory, { mode: 0o700 });
+    if (dataDir.owner) fs.chownSync(this.socketDirectory, dataDir.owner.uid, dataDir.owner.gid);
+  }
+
+  removeSocketDirectory(): void {
+    if (this.#ownsSocketDirectory) fs.rmSync(this.socketDirectory, { recursive: true, force: true });
+  }
+
+  /** Adds a full disk to the reason for a failure: some of Postgres's messages do not mention it. */
+  diagnose(reason: string): string {
+    try {
+      const { bavail, bsize } = fs.statfsSync(this.dataDir.path);
+      if (bavail * bsize >= WAL_SEGMENT_BYTES) return reason;
+      return `${reason}; the disk is full: ${this.dataDir.path} has ${(bavail * bsize) >> 10} kB free`;
+    } catch {
+      return reason;
+    }
+  }
+
+  #takeOwnership(): void {
+    const { path, owner } = this.dataDir;
+    const uid = owner?.uid ?? currentUid();
+    const stats = fs.statSync(path);
+    if (stats.uid !== uid && findKeptData(this.dataDir)) {
+      throw new Error(`the data in ${path} belongs to user ${stats.uid}, not ${uid}; use --run-as, or chown it`);
+    }
+    try {
+      if (stats.uid !== uid) fs.chownSync(path, uid, owner?.gid ?? stats.gid);
+      // Postgres accepts no other modes, and Kubernetes opens a volume to its group at each mount.
+      if (![0o700, 0o750].includes(stats.mode & 0o777)) fs.chmodSync(path, 0o700);
+    } catch (error) {
+      throw explain(`the data directory must belong to user ${uid}; give --pgdata a new directory inside it`, error);
+    }
+  }
+}

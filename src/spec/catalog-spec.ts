@@ -1,0 +1,79 @@
+/** The part of a spec that is about roles and databases. */
+export interface CatalogSpec {
+  /** False in read-only modes and with `skip_pg_catalog_updates`. */
+  managesCatalog: boolean;
+  roles: RoleSpec[];
+  databases: DatabaseSpec[];
+  deltas: Delta[];
+  reconfigureConcurrency: number;
+  dropSubscriptionsBeforeStart: boolean;
+}
+
+export const ROLE_FLAGS = [
+  'LOGIN',
+  'SUPERUSER',
+  'CREATEDB',
+  'CREATEROLE',
+  'INHERIT',
+  'REPLICATION',
+  'BYPASSRLS',
+] as const;
+export type RoleFlag = (typeof ROLE_FLAGS)[number];
+
+export interface RoleOptions {
+  /** Only those that the spec names. */
+  flags: Partial<Record<RoleFlag, boolean>>;
+  connectionLimit?: number;
+  /** Milliseconds since the epoch, or ±Infinity. */
+  validUntil?: number;
+}
+
+export interface RoleSpec extends RoleOptions {
+  name: string;
+  /** As Postgres stores it (`SCRAM-SHA-256$…` or `md5…`). Null removes the password; undefined leaves it alone. */
+  password: string | null | undefined;
+  /** Whether the role, if it is new, gets the privileged role's rights and joins it. */
+  privileged: boolean;
+  inRoles: string[];
+}
+
+/** Options of CREATE DATABASE that cannot change afterwards. */
+export const CREATION_OPTIONS = [
+  'TEMPLATE',
+  'STRATEGY',
+  'TABLESPACE',
+  'ENCODING',
+  'LOCALE',
+  'LC_COLLATE',
+  'LC_CTYPE',
+  'LOCALE_PROVIDER',
+  'BUILTIN_LOCALE',
+  'ICU_LOCALE',
+  'ICU_RULES',
+  'COLLATION_VERSION',
+] as const;
+export type CreationOption = (typeof CREATION_OPTIONS)[number];
+
+export interface DatabaseOptions {
+  /** Plain values, still to be quoted. */
+  creation: Partial<Record<CreationOption, string>>;
+  connectionLimit?: number;
+  allowConnections?: boolean;
+  isTemplate?: boolean;
+}
+
+export interface DatabaseSpec extends DatabaseOptions {
+  name: string;
+  owner: string;
+  extensions: ExtensionSpec[];
+}
+
+export interface ExtensionSpec {
+  name: string;
+  version: string | undefined;
+  schema: string | undefined;
+}
+
+export type Delta =
+  | { action: 'delete_db' | 'delete_role'; name: string }
+  | { action: 'rename_db' | 'rename_role'; name: string; newName: string };

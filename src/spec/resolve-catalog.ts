@@ -1,0 +1,56 @@
+import type { CatalogSpec, DatabaseSpec, RoleSpec } from './catalog-spec.ts';
+import { type Problem, shown } from './problems.ts';
+import type { CheckedSpec } from './schema/document.ts';
+
+export function resolveCatalog(spec: CheckedSpec, isPrimary: boolean, onNeon: boolean): CatalogSpec {
+  return {
+    managesCatalog: isPrimary && !spec.skip_pg_catalog_updates,
+    roles: resolveRoles(spec, onNeon),
+    databases: resolveDatabases(spec),
+    deltas: spec.delta_operations ?? [],
+    reconfigureConcurrency: spec.reconfigure_concurrency ?? 1,
+    dropSubscriptionsBeforeStart: spec.drop_subscriptions_before_start ?? false,
+  };
+}
+
+function resolveRoles(spec: CheckedSpec, onNeon: boolean): RoleSpec[] {
+  const jwtRoles = new Set(spec.local_proxy_config?.jwks?.flatMap((provider) => provider.role_names ?? []));
+  return (spec.cluster?.roles ?? []).map((role) => ({
+    name: role.name,
+    // compute_ctl cannot tell an absent password from a null one, and its control planes rely on that.
+    password: onNeon ? (role.encrypted_password ?? null) : role.encrypted_password,
+    flags: role.options?.flags ?? {},
+    connectionLimit: role.options?.connectionLimit,
+    validUntil: role.options?.validUntil,
+    privileged: role.privileged ?? (onNeon && !jwtRoles.has(role.name)),
+    inRoles: role.in_roles ?? [],
+  }));
+}
+
+function resolveDatabases(spec: CheckedSpec): DatabaseSpec[] {
+  return (spec.cluster?.databases ?? []).map((database) => ({
+    name: database.name,
+    owner: database.owner,
+    creation: {},
+    ...database.options,
+    extensions: (database.extensions ?? []).map(({ name, version, schema }) => ({
+      name,
+      version: version ?? undefined,
+      schema: schema ?? undefined,
+    })),
+  }));
+}
+
+/** Without an id nothing records the delete, so every restart would delete the new object's data again. */
+export function checkDeltas(spec: CheckedSpec): Problem[] {
+  if (spec.operation_uuid || !spec.delta_operations?.length) return [];
+  const listed = {
+    delete_db: new Set(spec.cluster?.databases?.map(({ name }) => name)),
+    delete_role: new Set(spec.cluster?.roles?.map(({ name }) => name)),
+  };
+  return spec.delta_operations.flatMap(({ action, name }, index) => {
+    if ((action !== 'delete_db' && action !== 'delete_role') || !listed[action].has(name)) return [];
+    const message = `${shown(name)} is both deleted and listed; add an operation_uuid so that the delete runs only once`;
+    return { path: `delta_operations[${index}].name`, message };
+  });
+}

@@ -1,0 +1,41 @@
+import { settingValue } from './conf-text.ts';
+import { NEON_FIELDS, NEON_SETTINGS, readNeonStorage } from './neon-storage.ts';
+import type { Problem } from './problems.ts';
+import type { CheckedSpec } from './schema/document.ts';
+import type { StorageSpec } from './storage-spec.ts';
+
+/** Neither kind of storage is an error, and so is both: a lost field must never produce an empty database. */
+export function resolveStorage(spec: CheckedSpec, problems: Problem[]): StorageSpec | undefined {
+  const neonSign =
+    NEON_FIELDS.find((field) => spec[field]) ??
+    NEON_SETTINGS.find((name) => settingValue(spec.cluster?.settings ?? [], name)) ??
+    (spec.safekeeper_connstrings?.length ? 'safekeeper_connstrings' : undefined);
+  const { storage } = spec;
+  if (!storage) {
+    if (neonSign) return readNeonStorage(spec, problems);
+    const choices = 'give "storage", such as {"kind": "local"}, or Neon\'s tenant_id, timeline_id and pageservers';
+    problems.push({ path: 'storage', message: `the spec names no storage: ${choices}` });
+    return undefined;
+  }
+  if (neonSign) {
+    problems.push({
+      path: 'storage',
+      message: `the spec also names Neon storage (${neonSign}); give only one of them`,
+    });
+  }
+  switch (storage.kind) {
+    case 'local':
+      if (spec.mode && spec.mode.kind !== 'primary') {
+        problems.push({ path: 'mode', message: 'local storage has nothing to follow, so its mode must be Primary' });
+      }
+      return storage;
+    case 'postgres':
+      return { kind: 'postgres', source: storage.connstring, slot: storage.slot ?? undefined };
+    case 'archive':
+      return { kind: 'archive', url: storage.url, restoreCommand: storage.restore_command ?? undefined };
+  }
+}
+
+export function secretsOfStorage(storage: StorageSpec): (string | undefined)[] {
+  return storage.kind === 'postgres' ? [storage.source.get('password')] : [];
+}

@@ -1,0 +1,108 @@
+import { randomBytes } from 'node:crypto';
+import { quoteName } from '../../postgres/quoting.ts';
+import type { Connstring } from '../../spec/connstring.ts';
+import { codeOf, messageOf, PermanentError } from '../../system/errors.ts';
+import { retry } from '../../system/time.ts';
+import { log } from '../../telemetry/log.ts';
+import { type BackupObserver, baseBackupCommand, tarOfBaseBackup } from '../bootstrap/server/base-backup.ts';
+import { ServerError } from '../wire/backend-messages.ts';
+import { WireConnection } from '../wire/connection.ts';
+
+const SQLSTATE = { exists: '42710', missing: '42704', inUse: '55006', noFreeSlot: '53400', slotsAreOff: '55000' };
+/** Lost connections, rollbacks, lack of resources, shutdowns, and WAL that was removed. */
+const PASSING_CLASSES = /^(08|40|53|57|58)/;
+const ADVICE: Record<string, string | undefined> = {
+  '28P01': 'check the user and password in storage.connstring',
+  '28000': 'the user in storage.connstring needs LOGIN, and a "replication" rule in the pg_hba.conf of the source',
+  '42501': 'give the user in storage.connstring the REPLICATION right',
+};
+/** The source says nothing during its checkpoint, which may take far longer than any other pause. */
+const CHECKPOINT_PATIENCE_FACTOR = 10;
+
+/** Makes final what the source refused for good, with what to do about it. */
+export function judgeSourceError(error: unknown): unknown {
+  if (!(error instanceof ServerError) || PASSING_CLASSES.test(error.code)) return error;
+  return new PermanentError([error.message, ADVICE[error.code]].filter(Boolean).join('; '), { cause: error });
+}
+
+/** A replication connection to the Postgres that is being copied. */
+export class Source {
+  readonly #connection: WireConnection;
+  readonly #patienceMs: number;
+
+  private constructor(connection: WireConnection, patienceMs: number) {
+    this.#connection = connection;
+    this.#patienceMs = patienceMs;
+  }
+
+  /** `patienceMs` is how long the source may stay silent. The signal cuts the connection, however much later. */
+  static async connect(connstring: Connstring, patienceMs: number, signal: AbortSignal): Promise<Source> {
+    const connection = await WireConnection.open(connstring, {
+      // Not the standby's own name, which the source may be waiting for as a synchronous standby.
+      parameters: { replication: 'true', application_name: 'compute_agent_backup' },
+      signal,
+      idleTimeoutMs: patienceMs,
+      onNotice: (severity, text) => log[severity === 'WARNING' ? 'warn' : 'debug'](`the source says: ${text}`),
+    });
+    return new Source(connection, patienceMs);
+  }
+
+  get majorVersion(): number {
+    const version = parseInt(this.#connection.serverParameters.get('server_version') ?? '');
+    if (Number.isNaN(version)) throw new Error(`${this.#connection.peer} does not say which Postgres it is`);
+    return version;
+  }
+
+  /** Keeps the source's WAL until this connection ends. The slot is temporary, so not even a kill leaves it behind. */
+  async holdWal(): Promise<void> {
+    const name = `compute_agent_${randomBytes(8).toString('hex')}`;
+    try {
+      await this.#connection.query(`CREATE_REPLICATION_SLOT ${name} TEMPORARY PHYSICAL RESERVE_WAL`);
+    } catch (error) {
+      if (codeOf(error) !== SQLSTATE.noFreeSlot && codeOf(error) !== SQLSTATE.slotsAreOff) throw error;
+      log.warn(`no slot holds the source's WAL during the backup: ${messageOf(error)}`);
+    }
+  }
+
+  baseBackup(observer: BackupObserver): AsyncIterable<Buffer> {
+    const answer = this.#connection.stream(baseBackupCommand(this.majorVersion));
+    this.#connection.setIdleTimeout(this.#patienceMs * CHECKPOINT_PATIENCE_FACTOR);
+    return tarOfBaseBackup(answer, this.majorVersion, {
+      onStart: (start, estimatedBytes) => {
+        this.#connection.setIdleTimeout(this.#patienceMs);
+        observer.onStart(start, estimatedBytes);
+      },
+      onEnd: (end) => observer.onEnd(end),
+    });
+  }
+
+  /** Whether it had to be created. */
+  async ensureSlot(name: string): Promise<boolean> {
+    try {
+      await this.#connection.query(`CREATE_REPLICATION_SLOT ${quoteName(name)} PHYSICAL RESERVE_WAL`);
+      log.info({ slot: name }, 'created the replication slot on the source');
+      return true;
+    } catch (error) {
+      if (codeOf(error) === SQLSTATE.exists) return false;
+      if (error instanceof ServerError) throw new PermanentError(`cannot create slot "${name}": ${error.message}`);
+      throw error;
+    }
+  }
+
+  /** The source may take a moment to notice that the slot's standby has gone. WAIT could outlive this connection. */
+  async dropSlot(name: string, signal: AbortSignal): Promise<void> {
+    await retry({ retries: 8, firstDelayMs: 50 }, signal, async () => {
+      try {
+        await this.#connection.query(`DROP_REPLICATION_SLOT ${quoteName(name)}`);
+        log.info({ slot: name }, 'dropped the replication slot on the source');
+      } catch (error) {
+        if (codeOf(error) === SQLSTATE.missing) return;
+        throw codeOf(error) === SQLSTATE.inUse ? error : new PermanentError(messageOf(error));
+      }
+    });
+  }
+
+  close(): void {
+    this.#connection.close();
+  }
+}
