@@ -15,6 +15,8 @@ export const STATES = [
   'terminated',
   'refresh_configuration_pending',
   'refresh_configuration',
+  'suspending',
+  'suspended',
 ] as const;
 
 export const time = v.pipe(v.string(), v.isoTimestamp());

@@ -26,7 +26,7 @@ export function awaitEnding(compute: Compute, stop: AbortSignal, lingerMs: numbe
       code = ending.code;
       setTimeout(() => resolve(code), ending.lingers ? lingerMs : 0);
     });
-    onAbort(stop, () => void compute.terminate('immediate'));
+    onAbort(stop, () => void compute.terminateInHaste(stop.reason));
     // A slip in background work is no reason for an outage. A broken invariant is reason for an orderly stop.
     process.on('unhandledRejection', (error) => log.error({ stack: stackOf(error) }, messageOf(error)));
     process.on('uncaughtException', (error) => {

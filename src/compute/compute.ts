@@ -30,6 +30,8 @@ import { Server } from './server.ts';
 import { afterStart, start } from './start.ts';
 import { StateMachine, WrongStateError } from './states.ts';
 import { describeSpec } from './status.ts';
+import { NotIdleError } from './suspend.ts';
+import { logStayingAwake, Suspension } from './suspension.ts';
 import { tearDown } from './terminate.ts';
 
 export interface ComputeSetup {
@@ -38,6 +40,8 @@ export interface ComputeSetup {
   companionOptions: CompanionOptions;
   /** From the first config. A later one that names none leaves them in force. */
   tls: TlsFiles | undefined;
+  /** Whether the agent began without a spec. */
+  waitsForSpec?: boolean;
   /** The first step of a start, for what the agent opens only for some specs. */
   beforeStart: (spec: Spec) => Promise<void>;
 }
@@ -63,10 +67,11 @@ export class Compute extends EventEmitter<ComputeEvents> {
   /** How long the latest reconfiguration took. */
   lastApplyMs: number | undefined;
   readonly #setup: ComputeSetup;
-  readonly #startTime = new Date(performance.timeOrigin).toISOString();
+  #startTime = new Date(performance.timeOrigin).toISOString();
   readonly #progress = new TransferProgress();
   readonly #state = new StateMachine(() => this.emit('status'));
   readonly #monitor = new ActivityMonitor(() => this.emit('check'));
+  readonly #suspension = new Suspension(this.#state, this.#monitor);
   readonly #lifecycle: Lifecycle;
   #firstSpec: Spec | undefined;
   #server: Server | undefined;
@@ -92,13 +97,10 @@ export class Compute extends EventEmitter<ComputeEvents> {
     }));
     this.#lifecycle = new Lifecycle(
       this.#state,
-      (operationsEnded, wantsLsn) =>
-        tearDown(
-          { instance, companions, scheduler, server: () => this.#server, operationsEnded },
-          { wantsLsn, isTermination: this.state.startsWith('termination_pending') },
-        ),
+      (plan) => tearDown({ instance, companions, scheduler, server: () => this.#server }, plan),
       (ending) => this.emit('ending', ending),
     );
+    if (this.options.autoSuspends) this.#suspendWhenIdle();
   }
 
   get state(): State {
@@ -146,9 +148,9 @@ export class Compute extends EventEmitter<ComputeEvents> {
     return this.#started();
   }
 
-  /** Starts an empty compute, or reconfigures a running one. */
+  /** Starts an empty compute, or reconfigures one that is running or suspended. */
   async configure(next: ComputeConfig, parent?: TraceParent): Promise<void> {
-    this.#state.require('empty', 'running');
+    this.#state.require('empty', 'running', 'suspending', 'suspended');
     await this.#lifecycle.queue((signal) => this.#apply(next, signal, parent));
   }
 
@@ -169,15 +171,19 @@ export class Compute extends EventEmitter<ComputeEvents> {
   }
 
   async plan(next: ComputeConfig): Promise<Plan> {
-    this.#state.require('empty', 'running');
-    return this.#lifecycle.queue(async (signal) =>
-      this.#server ? dryRun(this.#server, this.#complete(next), signal) : planOfStart(next.spec),
-    );
+    this.#state.require('empty', 'running', 'suspending', 'suspended');
+    return this.#lifecycle.queue(async (signal) => {
+      const server = this.#server;
+      if (!server) return planOfStart(next.spec);
+      return this.#suspension.whileAwake(server, () => dryRun(server, this.#complete(next), signal), signal);
+    });
   }
 
   /** Leaves the state as it is, so that a `/configure` meanwhile waits its turn instead of being turned away. */
   async repairDrift(): Promise<void> {
-    await this.#lifecycle.queue(async (signal) => this.#server && repairDrift(this.#server, signal));
+    await this.#lifecycle.queue(async (signal) => {
+      if (this.state === 'running') await repairDrift(this.#started(), signal);
+    });
   }
 
   async restart(): Promise<void> {
@@ -199,27 +205,89 @@ export class Compute extends EventEmitter<ComputeEvents> {
     return this.#promotion;
   }
 
-  terminate(mode: TerminateMode, exitCode = 0): Promise<Lsn | undefined> {
-    return this.#lifecycle.terminate(mode, exitCode);
+  /** Stops Postgres if it is idle and keeps the agent, or throws a `NotIdleError`. Gives the final LSN. */
+  async suspend(): Promise<Lsn | undefined> {
+    await this.#whenIdle((server, signal) =>
+      this.#suspension.suspend(server, server.spec.suspendTimeoutSeconds, signal),
+    );
+    return this.#suspension.finalLsn;
+  }
+
+  /** Resolves once the compute is running, whether or not it had to be started. */
+  async resume(): Promise<void> {
+    await this.#lifecycle.queue(async (signal) => {
+      this.#state.require('running', 'suspended');
+      if (this.state === 'suspended') await this.#suspension.resume(this.#started(), signal);
+    });
+  }
+
+  async terminate(mode: TerminateMode, exitCode = 0): Promise<Lsn | undefined> {
+    return (await this.#lifecycle.terminate(mode, exitCode)) ?? this.#suspension.finalLsn;
+  }
+
+  /** For a signal, whose sender does not wait long and reads no LSN. */
+  terminateInHaste(reason: unknown): Promise<Lsn | undefined> {
+    this.#lifecycle.hurry(reason);
+    return this.terminate('immediate');
+  }
+
+  /** A termination, unless Postgres runs and is not idle: then it throws a `NotIdleError`. */
+  async terminateIfIdle(mode: TerminateMode): Promise<Lsn | undefined> {
+    const isOver = this.state === 'empty' || this.#lifecycle.signal.aborted;
+    if (!isOver) {
+      const stop = (server: Server, signal: AbortSignal): Promise<void> =>
+        this.#suspension.stopIfIdle(server, server.spec.suspendTimeoutSeconds, signal);
+      // Begun within the same turn, so that no /resume can come between the stop and the termination.
+      await this.#whenIdle(stop, () => void this.terminate(mode));
+    }
+    return this.terminate(mode);
+  }
+
+  /** A compute that is starting or being changed is not idle, and says so at once. */
+  async #whenIdle(stop: (server: Server, signal: AbortSignal) => Promise<void>, then?: () => void): Promise<void> {
+    if (this.state !== 'running' && (this.#state.isServing || this.state === 'init')) {
+      throw new NotIdleError(this.activity());
+    }
+    await this.#lifecycle.queue(async (signal) => {
+      this.#state.require('running', 'suspended');
+      if (this.state === 'running') await stop(this.#started(), signal);
+      then?.();
+    });
+  }
+
+  #suspendWhenIdle(): void {
+    let attempt: Promise<unknown> | undefined;
+    this.on('check', () => {
+      if (attempt || !this.activity().suspendable) return;
+      attempt = this.suspend()
+        .catch(logStayingAwake)
+        .finally(() => (attempt = undefined));
+    });
   }
 
   async #apply(next: ComputeConfig, signal: AbortSignal, parent?: TraceParent): Promise<void> {
     const config = this.#complete(next);
-    if (this.state === 'empty') {
-      await this.#start(config, signal, parent);
-      return;
-    }
-    const state = this.state === 'running' ? 'configuration' : 'refresh_configuration';
-    const change = (): Promise<void> => this.#change(state, (server) => reconfigure(server, config, signal));
-    await span('reconfigure', noAttributes, change, parent);
+    if (this.state === 'empty') return this.#start(config, signal, parent);
+    const change = (): Promise<void> => {
+      const state = this.state === 'running' ? 'configuration' : 'refresh_configuration';
+      return this.#change(state, (server) => reconfigure(server, config, signal));
+    };
+    this.#suspension.followStorageMove(this.#started(), config);
+    await span('reconfigure', noAttributes, () => this.#suspension.whileAwake(this.#started(), change, signal), parent);
   }
 
-  async #start(config: ComputeConfig, signal: AbortSignal, parent: TraceParent | undefined): Promise<void> {
+  async #start(config: ComputeConfig, ended: AbortSignal, parent: TraceParent | undefined): Promise<void> {
     const began = performance.now();
+    const { waitsForSpec = false } = this.#setup;
+    const onNeon = config.spec.storage.kind === 'neon';
+    // Neon's control plane counts a pooled compute's uptime from when it got its spec.
+    if (waitsForSpec && onNeon) this.#startTime = new Date().toISOString();
     this.metrics.set('wait_for_spec_ms', began);
     this.#firstSpec = config.spec;
     this.#state.enter('configuration_pending');
     this.#state.enter('init', null);
+    const attempt = new AbortController();
+    const signal = AbortSignal.any([ended, attempt.signal]);
     const createAndStart = async (): Promise<void> => {
       this.#server = await this.metrics.phase('prepare_ms', () => this.#createServer(config));
       await start(this.#server, this.#monitor, signal);
@@ -227,14 +295,27 @@ export class Compute extends EventEmitter<ComputeEvents> {
     try {
       await span('start', noAttributes, createAndStart, parent);
     } catch (error) {
-      this.#fail(messageOf(error), { code: 1, lingers: true });
+      attempt.abort(error);
+      // Neon's control plane discards a compute that has failed. Elsewhere the sender may correct its spec.
+      if (waitsForSpec && !onNeon && !ended.aborted) await this.#becomeEmpty(messageOf(error));
+      else this.#fail(messageOf(error), { code: 1, lingers: true });
       throw error;
     }
     this.metrics.set('total_startup_ms', performance.now() - began);
     this.#state.enter('running');
     this.#monitor.noteRunning();
     this.emit('running');
-    afterStart(this.#started(), signal);
+    afterStart(this.#started(), ended);
+  }
+
+  async #becomeEmpty(reason: string): Promise<void> {
+    const error = this.#setup.instance.diagnose(reason);
+    log.error(error);
+    await this.#server?.stop();
+    await this.#server?.mode.close();
+    this.#server = this.#firstSpec = undefined;
+    this.metrics.clear();
+    if (this.state === 'init') this.#state.enter('empty', error);
   }
 
   async #createServer(config: ComputeConfig): Promise<Server> {
@@ -242,8 +323,10 @@ export class Compute extends EventEmitter<ComputeEvents> {
     await beforeStart(config.spec);
     const { options, metrics, companions } = this;
     const onUnaskedExit = ({ code, description }: PostmasterExit): void => {
-      const isStarting = this.state === 'init';
-      this.#fail(description, { code: isStarting ? code || 1 : code, lingers: isStarting });
+      if (this.state === 'suspending') return;
+      // Only a shutdown that someone asked for, as with `pg_ctl stop`, ends with code 0.
+      if (code === 0) void this.terminate('immediate');
+      else this.#fail(description, { code, lingers: this.state === 'init' });
     };
     return Server.create({ instance, options, metrics, progress: this.#progress, companions, onUnaskedExit }, config);
   }

@@ -1,4 +1,6 @@
+import { postgresEnvironment } from '../postgres/environment.ts';
 import type { Setting } from '../spec/conf-text.ts';
+import { runProgram } from '../system/programs.ts';
 import { maskSetting } from '../telemetry/secrets.ts';
 import { type ChosenSettings, type Fallback, type LastStart, withFallback } from './configuration-state.ts';
 import { AUTO_FILE, compareSettings, readSettings, revertSettings } from './configuration.ts';
@@ -10,6 +12,8 @@ const NEVER_REVERTED = new RegExp(
     'synchronous_(standby_names|commit)|archive_command|primary_(conninfo|slot_name)|restore_command|recovery_target.*)$',
 );
 
+const DESCRIBE_TIMEOUT_MS = 10_000;
+
 export interface FallbackToTry {
   fallback: Fallback;
   /** postgresql.auto.conf, with the same settings reverted. */
@@ -17,11 +21,12 @@ export interface FallbackToTry {
 }
 
 /** From the smallest to the largest: the settings that need a restart, those of TLS as well, and then all. */
-export function fallbacksToTry(
+export async function fallbacksToTry(
   server: Server,
   lastStart: LastStart,
-  restartOnly: ReadonlySet<string>,
-): FallbackToTry[] {
+  signal: AbortSignal,
+): Promise<FallbackToTry[]> {
+  const restartOnly = await restartOnlySettings(server, signal);
   const wanted = server.chosenBy(server.wanted);
   const wantedAuto = readSettings(server.dataDir, AUTO_FILE);
   const all = [...settingsIn(wanted), ...settingsIn(lastStart.chosen), ...wantedAuto, ...lastStart.autoSettings]
@@ -51,6 +56,19 @@ export function fallbacksToTry(
   function settingsInForce(chosen: ChosenSettings): Setting[] {
     return server.compose(chosen).settings;
   }
+}
+
+/** Asked of the program, since no server is running. It knows no extension's settings, which the last try covers. */
+async function restartOnlySettings({ instance }: Server, signal: AbortSignal): Promise<Set<string>> {
+  const { installation, dataDir } = instance;
+  const launch = {
+    program: installation.postgres,
+    args: ['--describe-config'],
+    user: dataDir.owner,
+    env: postgresEnvironment(),
+  };
+  const described = await runProgram(launch, DESCRIBE_TIMEOUT_MS, signal).catch(() => undefined);
+  return new Set(described?.stdout.toLowerCase().match(/^\w+(?=\tpostmaster\t)/gm));
 }
 
 function settingsIn({ spec, companions }: ChosenSettings): Setting[] {

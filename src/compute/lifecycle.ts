@@ -7,6 +7,7 @@ import { Semaphore } from '../system/semaphore.ts';
 import { count } from '../telemetry/counters.ts';
 import { log } from '../telemetry/log.ts';
 import { type StateMachine, WrongStateError } from './states.ts';
+import type { TearDownPlan } from './terminate.ts';
 
 /** How the agent is to exit. */
 export interface Ending {
@@ -15,7 +16,7 @@ export interface Ending {
   lingers: boolean;
 }
 
-type TearDown = (operationsEnded: Promise<unknown>, wantsLsn: boolean) => Promise<Lsn | undefined>;
+type TearDown = (plan: TearDownPlan) => Promise<Lsn | undefined>;
 
 /** Runs one operation at a time, and ends them all, once, when the compute fails or is terminated. */
 export class Lifecycle {
@@ -24,6 +25,7 @@ export class Lifecycle {
   readonly #onEnding: (ending: Ending) => void;
   readonly #turn = new Semaphore(1);
   readonly #ended = new AbortController();
+  readonly #hurry = new AbortController();
   #tornDown: Promise<Lsn | undefined> | undefined;
   #failed: Promise<void> | undefined;
   #terminated: Promise<Lsn | undefined> | undefined;
@@ -79,7 +81,7 @@ export class Lifecycle {
   fail(reason: string, ending: Ending): void {
     if (this.signal.aborted) return;
     log.error(reason);
-    this.#failed = this.#end(new Error(reason), false).then(() => {
+    this.#failed = this.#end(new Error(reason), { isTermination: false, wantsLsn: false }).then(() => {
       if (this.#terminated) return;
       this.#state.enter('failed', reason);
       this.#onEnding(ending);
@@ -94,19 +96,22 @@ export class Lifecycle {
     return lsn;
   }
 
+  /** Cuts short what a termination would otherwise wait long for. */
+  hurry(reason: unknown): void {
+    this.#hurry.abort(reason);
+  }
+
   async #terminate(mode: TerminateMode): Promise<Lsn | undefined> {
-    const wasServing = this.#state.isServing;
+    const wantsLsn = this.#state.isServing || this.#state.current === 'suspending';
     this.#state.enter(`termination_pending_${mode}`);
-    const lsn = await this.#end(new Error('the compute was terminated'), wasServing);
+    const lsn = await this.#end(new Error('the compute was terminated'), { isTermination: true, wantsLsn });
     this.#state.enter('terminated');
     return lsn;
   }
 
-  #end(reason: Error, wantsLsn: boolean): Promise<Lsn | undefined> {
+  #end(reason: Error, plan: Pick<TearDownPlan, 'isTermination' | 'wantsLsn'>): Promise<Lsn | undefined> {
     this.#ended.abort(reason);
-    return (this.#tornDown ??= this.#tearDown(
-      this.#turn.run(undefined, () => Promise.resolve()),
-      wantsLsn,
-    ));
+    const operationsEnded = this.#turn.run(undefined, () => Promise.resolve());
+    return (this.#tornDown ??= this.#tearDown({ ...plan, operationsEnded, hurry: this.#hurry.signal }));
   }
 }

@@ -1,4 +1,3 @@
-import { restartOnlySettings } from '../postgres/settings-checks.ts';
 import { formatSetting, type Setting } from '../spec/conf-text.ts';
 import { explain, messageOf } from '../system/errors.ts';
 import { log } from '../telemetry/log.ts';
@@ -13,25 +12,20 @@ import { afterStart, startPostgres } from './start.ts';
 export async function restart(server: Server, signal: AbortSignal): Promise<void> {
   // What a start would refuse is refused while Postgres still runs.
   await server.mode.check(server.spec);
-  const restartOnly = await server.admin.observe(signal, restartOnlySettings).catch(() => new Set<string>());
   await server.stop();
-  await startOrFallBack(server, restartOnly, signal);
+  await startOrFallBack(server, signal);
   if (server.spec.managesCatalog && !server.configuration.hasUnfinishedDeltas) await repairDrift(server, signal);
 }
 
 /** Starts with the wanted settings. If Postgres will not, throws its reason, after trying those of its last start. */
-export async function startOrFallBack(
-  server: Server,
-  restartOnly: ReadonlySet<string>,
-  signal: AbortSignal,
-): Promise<void> {
+export async function startOrFallBack(server: Server, signal: AbortSignal): Promise<void> {
   const { lastStart } = server.configuration;
   server.configuration.useFallback(undefined);
   const failure = await tryToStart(server, signal);
   if (!failure) return;
 
   const wantedAutoSettings = readSettings(server.dataDir, AUTO_FILE);
-  for (const { fallback, autoSettings } of lastStart ? fallbacksToTry(server, lastStart, restartOnly) : []) {
+  for (const { fallback, autoSettings } of lastStart ? await fallbacksToTry(server, lastStart, signal) : []) {
     log.warn(
       { settings: fallback.differences.map(({ name }) => name).join() },
       'trying the settings of the last start',

@@ -103,6 +103,11 @@ export class Server implements ServerControl {
     return this.#admin;
   }
 
+  /** Undefined while Postgres is not running. */
+  get postmaster(): Postmaster | undefined {
+    return this.#postmaster;
+  }
+
   /** Whether Postgres was started with arguments that keep its subscribers from running. */
   get argsDisableSubscribers(): boolean {
     return this.#argsDisableSubscribers;

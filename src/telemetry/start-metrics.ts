@@ -45,6 +45,11 @@ export class StartMetrics {
     this.set(figure, this.get(figure) + value);
   }
 
+  /** For a start that begins again from nothing. */
+  clear(): void {
+    this.#figures.clear();
+  }
+
   /** Times and traces one phase. A phase that runs twice is added up, until the start is over. */
   async phase<T>(phase: StartPhase, work: () => T | Promise<T>): Promise<T> {
     const began = performance.now();
