@@ -2,6 +2,8 @@
 export interface CatalogSpec {
   /** False in read-only modes and with `skip_pg_catalog_updates`. */
   managesCatalog: boolean;
+  /** With `exact`, listed roles and databases lose the rights and settings that the spec does not give them. */
+  reconcile?: 'additive' | 'exact';
   roles: RoleSpec[];
   databases: DatabaseSpec[];
   deltas: Delta[];
@@ -35,6 +37,17 @@ export interface RoleSpec extends RoleOptions {
   /** Whether the role, if it is new, gets the privileged role's rights and joins it. */
   privileged: boolean;
   inRoles: string[];
+  settings?: SessionDefault[];
+  /** Where a plaintext password is to be read from. `password` is then undefined. */
+  passwordSource?: { file: string } | { env: string };
+  /** What `passwordSource` held when the spec was loaded. Only its verifier is ever sent to Postgres. */
+  plainPassword?: string;
+}
+
+/** As by `ALTER ROLE … SET` or `ALTER DATABASE … SET`. The name is in lower case. */
+export interface SessionDefault {
+  name: string;
+  value: string | string[];
 }
 
 /** Options of CREATE DATABASE that cannot change afterwards. */
@@ -66,6 +79,30 @@ export interface DatabaseSpec extends DatabaseOptions {
   name: string;
   owner: string;
   extensions: ExtensionSpec[];
+  schemas?: SchemaSpec[];
+  grants?: GrantSpec[];
+  settings?: SessionDefault[];
+  initSql?: InitScript[];
+}
+
+export interface SchemaSpec {
+  name: string;
+  owner: string;
+}
+
+export type Access = 'read' | 'write' | 'all';
+
+export interface GrantSpec {
+  role: string;
+  access: Access;
+  /** Undefined means every schema that is not Postgres's own. */
+  schemas: string[] | undefined;
+}
+
+/** One with a `file` gets its `text` when the spec is loaded. */
+export interface InitScript {
+  file?: string;
+  text?: string;
 }
 
 export interface ExtensionSpec {

@@ -5,6 +5,7 @@ import type { CheckedSpec } from './schema/document.ts';
 export function resolveCatalog(spec: CheckedSpec, isPrimary: boolean, onNeon: boolean): CatalogSpec {
   return {
     managesCatalog: isPrimary && !spec.skip_pg_catalog_updates,
+    reconcile: spec.cluster?.reconcile ?? undefined,
     roles: resolveRoles(spec, onNeon),
     databases: resolveDatabases(spec),
     deltas: spec.delta_operations ?? [],
@@ -15,16 +16,22 @@ export function resolveCatalog(spec: CheckedSpec, isPrimary: boolean, onNeon: bo
 
 function resolveRoles(spec: CheckedSpec, onNeon: boolean): RoleSpec[] {
   const jwtRoles = new Set(spec.local_proxy_config?.jwks?.flatMap((provider) => provider.role_names ?? []));
-  return (spec.cluster?.roles ?? []).map((role) => ({
-    name: role.name,
-    // compute_ctl cannot tell an absent password from a null one, and its control planes rely on that.
-    password: onNeon ? (role.encrypted_password ?? null) : role.encrypted_password,
-    flags: role.options?.flags ?? {},
-    connectionLimit: role.options?.connectionLimit,
-    validUntil: role.options?.validUntil,
-    privileged: role.privileged ?? (onNeon && !jwtRoles.has(role.name)),
-    inRoles: role.in_roles ?? [],
-  }));
+  return (spec.cluster?.roles ?? []).map((role) => {
+    const resolved: RoleSpec = {
+      name: role.name,
+      // compute_ctl cannot tell an absent password from a null one, and its control planes rely on that.
+      password: onNeon ? (role.encrypted_password ?? null) : role.encrypted_password,
+      flags: role.options?.flags ?? {},
+      connectionLimit: role.options?.connectionLimit,
+      validUntil: role.options?.validUntil,
+      privileged: role.privileged ?? (onNeon && !jwtRoles.has(role.name)),
+      inRoles: role.in_roles ?? [],
+      settings: role.settings ?? undefined,
+    };
+    if (role.password_file) return { ...resolved, password: undefined, passwordSource: { file: role.password_file } };
+    if (role.password_env) return { ...resolved, password: undefined, passwordSource: { env: role.password_env } };
+    return resolved;
+  });
 }
 
 function resolveDatabases(spec: CheckedSpec): DatabaseSpec[] {
@@ -38,6 +45,14 @@ function resolveDatabases(spec: CheckedSpec): DatabaseSpec[] {
       version: version ?? undefined,
       schema: schema ?? undefined,
     })),
+    schemas: database.schemas?.map(({ name, owner }) => ({ name, owner: owner ?? database.owner })),
+    grants: database.grants?.map(({ role, access, schemas }) => ({
+      role,
+      access,
+      schemas: schemas ?? undefined,
+    })),
+    settings: database.settings ?? undefined,
+    initSql: database.init_sql ?? undefined,
   }));
 }
 

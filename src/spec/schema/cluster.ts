@@ -3,6 +3,7 @@ import type { Delta } from '../catalog-spec.ts';
 import { LIMITS } from '../limits.ts';
 import { shown } from '../problems.ts';
 import { fields, keyword, namedList, optional, readWith, sqlName, text } from './building-blocks.ts';
+import { grant, initSql, schema, sessionDefaults } from './database-contents.ts';
 import { databaseOptions, roleOptions } from './options.ts';
 import { hbaRule, postgresqlConf, settings } from './settings.ts';
 
@@ -27,16 +28,33 @@ const roleName = v.pipe(
   ),
 );
 
-const role = fields({
+const roleFields = fields({
   name: roleName,
   encrypted_password: optional(
     v.pipe(v.string(), readWith(readPassword)),
     'A SCRAM-SHA-256 verifier or an MD5 hex digest. Null removes the password.',
   ),
+  password_file: optional(
+    v.pipe(text, v.nonEmpty('must not be empty')),
+    'A file that holds the password in plain text. The agent hashes it, and picks up a rotated one.',
+  ),
+  password_env: optional(
+    v.pipe(v.string(), v.regex(/^[A-Za-z_]\w*$/, 'must be the name of an environment variable')),
+    "A variable in the agent's environment that holds the password in plain text.",
+  ),
   options: optional(roleOptions, 'Role attributes such as CREATEDB, NOLOGIN, CONNECTION LIMIT and VALID UNTIL.'),
   privileged: optional(v.boolean(), 'Whether a new role joins the privileged role. Default: only on Neon storage.'),
   in_roles: optional(v.array(sqlName), 'Roles that this one must be a member of.'),
+  settings: optional(sessionDefaults, "Defaults for the role's sessions, as by ALTER ROLE … SET."),
 });
+
+const role = v.pipe(
+  roleFields,
+  v.check(
+    (given) => (given.encrypted_password ? 1 : 0) + (given.password_file ? 1 : 0) + (given.password_env ? 1 : 0) <= 1,
+    'has more than one of encrypted_password, password_file and password_env; keep one',
+  ),
+);
 
 const extension = fields({
   name: sqlName,
@@ -49,6 +67,16 @@ const database = fields({
   owner: sqlName,
   options: optional(databaseOptions, 'Options of CREATE DATABASE, such as ENCODING, TEMPLATE and CONNECTION LIMIT.'),
   extensions: optional(namedList(extension, 1000), 'Extensions that must be installed in it.'),
+  schemas: optional(namedList(schema, 1000), 'Schemas that must exist in it. None is ever dropped.'),
+  grants: optional(
+    v.array(grant),
+    "Who may use its tables and sequences: today's, and those that the owner creates later.",
+  ),
+  settings: optional(sessionDefaults, 'Defaults for sessions in it, as by ALTER DATABASE … SET.'),
+  init_sql: optional(
+    initSql,
+    'SQL text, {file}, or a list of these. Runs once, as the owner, if the agent creates the database.',
+  ),
   restrict_conn: optional(v.unknown(), 'Accepted, and not used: /dbs_and_roles reports it.'),
   invalid: optional(v.unknown(), 'Accepted, and not used: /dbs_and_roles reports it.'),
 });
@@ -57,6 +85,10 @@ export const cluster = fields({
   cluster_id: optional(v.string(), 'A label.'),
   name: optional(v.string(), 'A label.'),
   state: optional(v.string(), 'A label.'),
+  reconcile: optional(
+    keyword({ additive: 'additive', exact: 'exact' }),
+    'With "exact", listed roles and databases lose the memberships, attributes, settings and grants that the spec does not give. Default: "additive".',
+  ),
   roles: optional(namedList(role, LIMITS.roles), 'Roles that must exist. Others are left alone.'),
   databases: optional(namedList(database, LIMITS.databases), 'Databases that must exist. Others are left alone.'),
   settings: optional(settings, 'Postgres settings, as {name: value} or as a list of {name, value, vartype}.'),
