@@ -2,7 +2,8 @@ import { settingValue } from './conf-text.ts';
 import { NEON_FIELDS, NEON_SETTINGS, readNeonStorage } from './neon-storage.ts';
 import type { Problem } from './problems.ts';
 import type { CheckedSpec } from './schema/document.ts';
-import type { StorageSpec } from './storage-spec.ts';
+import { resolveInitdbOptions } from './schema/initdb-options.ts';
+import type { PhysicalCopySpec, StorageSpec } from './storage-spec.ts';
 
 /** Neither kind of storage is an error, and so is both: a lost field must never produce an empty database. */
 export function resolveStorage(spec: CheckedSpec, problems: Problem[]): StorageSpec | undefined {
@@ -28,12 +29,35 @@ export function resolveStorage(spec: CheckedSpec, problems: Problem[]): StorageS
       if (spec.mode && spec.mode.kind !== 'primary') {
         problems.push({ path: 'mode', message: 'local storage has nothing to follow, so its mode must be Primary' });
       }
-      return storage;
+      return { kind: 'local', ...(storage.initdb && { initdb: resolveInitdbOptions(storage.initdb) }) };
     case 'postgres':
-      return { kind: 'postgres', source: storage.connstring, slot: storage.slot ?? undefined };
+      return {
+        kind: 'postgres',
+        source: storage.connstring,
+        slot: storage.slot ?? undefined,
+        ...physicalCopy(storage),
+      };
     case 'archive':
-      return { kind: 'archive', url: storage.url, restoreCommand: storage.restore_command ?? undefined };
+      return {
+        kind: 'archive',
+        url: storage.url,
+        restoreCommand: storage.restore_command ?? undefined,
+        ...physicalCopy(storage),
+      };
+    case 'command':
+      return {
+        kind: 'command',
+        command: storage.command,
+        restoreCommand: storage.restore_command ?? undefined,
+        ...physicalCopy(storage),
+      };
   }
+}
+
+type PhysicalCopyFields = Extract<CheckedSpec['storage'], { kind: 'postgres' | 'archive' | 'command' }>;
+
+function physicalCopy(storage: PhysicalCopyFields): PhysicalCopySpec {
+  return { ...(storage.tablespace_mapping && { tablespaceMapping: storage.tablespace_mapping }) };
 }
 
 export function secretsOfStorage(storage: StorageSpec): (string | undefined)[] {

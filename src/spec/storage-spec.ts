@@ -1,21 +1,51 @@
 import type { Connstring } from './connstring.ts';
 import type { NeonStorageSpec } from './neon-spec.ts';
 
-export type StorageSpec = NeonStorageSpec | LocalStorageSpec | PostgresStorageSpec | ArchiveStorageSpec;
+export type StorageSpec =
+  NeonStorageSpec | LocalStorageSpec | PostgresStorageSpec | ArchiveStorageSpec | CommandStorageSpec;
 
 export interface LocalStorageSpec {
   kind: 'local';
+  initdb?: InitdbOptions;
 }
 
-export interface PostgresStorageSpec {
+/** What is left out has the agent's default. */
+export interface InitdbOptions {
+  encoding?: string | undefined;
+  locale?: string | undefined;
+  localeProvider?: 'libc' | 'icu' | 'builtin' | undefined;
+  dataChecksums?: boolean | undefined;
+  walSegmentSizeMb?: number | undefined;
+}
+
+/** From a tablespace's directory at the source to its directory here. Both are absolute and normalised. */
+export type TablespaceMapping = ReadonlyMap<string, string>;
+
+/** What the kinds that make a physical copy of another cluster have in common. */
+export interface PhysicalCopySpec {
+  tablespaceMapping?: TablespaceMapping | undefined;
+}
+
+export interface PostgresStorageSpec extends PhysicalCopySpec {
   kind: 'postgres';
   source: Connstring;
   slot: string | undefined;
 }
 
-export interface ArchiveStorageSpec {
+export interface ArchiveStorageSpec extends PhysicalCopySpec {
   kind: 'archive';
-  /** A path, or a `file:`, `http:` or `https:` URL. */
+  /** A path, or a `file:`, `http:`, `https:` or `s3:` URL. */
   url: string;
   restoreCommand: string | undefined;
+}
+
+export interface CommandStorageSpec extends PhysicalCopySpec {
+  kind: 'command';
+  /** The program and its arguments. */
+  command: string[];
+  restoreCommand: string | undefined;
+}
+
+export function restoreCommandOf(storage: StorageSpec): string | undefined {
+  return 'restoreCommand' in storage ? storage.restoreCommand : undefined;
 }

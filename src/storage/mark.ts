@@ -2,16 +2,24 @@ import * as v from 'valibot';
 import type { DataDir } from '../postgres/data-dir.ts';
 
 export const MARK_FILE = 'compute_agent.json';
-const MARK_VERSION = 1;
+const NEWEST_VERSION = 2;
+const ORIGINS_OF_VERSION_1 = ['neon', 'local', 'postgres', 'archive'];
+
+const origin = v.picklist(['local', 'postgres', 'archive', 'command', 'import', 'adopted']);
 
 const markSchema = v.variant('state', [
   // The pageservers and safekeepers hold the data.
   v.object({ state: v.literal('disposable'), origin: v.literal('neon'), promoted: v.boolean() }),
   // A download or initdb that no client has written to.
-  v.object({ state: v.literal('unfinished'), origin: v.picklist(['local', 'postgres', 'archive']) }),
+  v.object({
+    state: v.literal('unfinished'),
+    origin,
+    /** The directories outside that it is filling, each of which has a claim with this id. */
+    tablespaces: v.optional(v.object({ id: v.string(), directories: v.array(v.string()) })),
+  }),
   v.object({
     state: v.literal('kept'),
-    origin: v.picklist(['local', 'postgres', 'archive']),
+    origin,
     role: v.picklist(['primary', 'standby', 'promoted']),
     /** The superuser that the agent connects as, unless `--connstr` names one. */
     admin: v.string(),
@@ -25,6 +33,7 @@ const markSchema = v.variant('state', [
 /** The agent's record, inside a data directory, of whether that directory may ever be emptied. */
 export type Mark = v.InferOutput<typeof markSchema>;
 export type KeptMark = Extract<Mark, { state: 'kept' }>;
+export type UnfinishedMark = Extract<Mark, { state: 'unfinished' }>;
 
 /** A mark that cannot be read is an error, never an absence: it may be the one that says "kept". */
 export function readMark(dataDir: DataDir): Mark | undefined {
@@ -38,8 +47,9 @@ export function readMark(dataDir: DataDir): Mark | undefined {
   } catch {
     throw refusal('is damaged');
   }
-  if (!v.is(v.object({ version: v.number() }), document)) throw refusal('is damaged');
-  if (document.version !== MARK_VERSION) throw refusal(`has version ${document.version}, from a newer compute-agent`);
+  if (!v.is(v.object({ version: v.pipe(v.number(), v.integer(), v.minValue(1)) }), document))
+    throw refusal('is damaged');
+  if (document.version > NEWEST_VERSION) throw refusal(`has version ${document.version}, from a newer compute-agent`);
   const { success, output } = v.safeParse(markSchema, document);
   if (!success) throw refusal('is damaged');
   return output;
@@ -47,6 +57,12 @@ export function readMark(dataDir: DataDir): Mark | undefined {
 
 /** Returns once the mark is on disk. */
 export function writeMark(dataDir: DataDir, mark: Mark): void {
-  const text = `${JSON.stringify({ version: MARK_VERSION, ...mark }, null, 2)}\n`;
+  const text = `${JSON.stringify({ version: versionFor(mark), ...mark }, null, 2)}\n`;
   if (dataDir.read(MARK_FILE) !== text) dataDir.write(MARK_FILE, text, { durable: true });
+}
+
+/** The oldest that can say it: an older agent then still opens what it understands, and refuses the rest by version. */
+function versionFor(mark: Mark): number {
+  const hasTablespaces = mark.state === 'unfinished' && mark.tablespaces !== undefined;
+  return ORIGINS_OF_VERSION_1.includes(mark.origin) && !hasTablespaces ? 1 : NEWEST_VERSION;
 }

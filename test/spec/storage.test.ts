@@ -71,7 +71,10 @@ test.each<[object, string]>([
   [local({}, { mode: 'Replica' }), 'mode: local storage has nothing to follow'],
   [{ storage: 'local' }, 'storage: must be {"kind": "local"}'],
   [{ storage: { kind: 's3' } }, 'storage.kind: must be {"kind": "local"}'],
-  [{ storage: { kind: 'archive', url: 's3://b/base.tar' } }, 'storage.url: must be a path, or a file, http or https'],
+  [
+    { storage: { kind: 'archive', url: 'ftp://b/base.tar' } },
+    'storage.url: must be a path, or a file, http, https or s3',
+  ],
   [{ storage: { kind: 'archive' } }, 'storage.url: is required'],
   [from('host=h'), 'storage.connstring: must name a user'],
   [from('host=h user=u sslmod=require'), 'a parameter that libpq does not know (did you mean "sslmode"?)'],

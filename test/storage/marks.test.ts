@@ -33,7 +33,7 @@ describe('a data directory', () => {
     ["kept data, even beside Neon's signal", { ...marked(KEPT), 'neon.signal': '' }, 'never deleted'],
     ["someone else's cluster", { PG_VERSION: '15' }, 'a Postgres cluster that the agent did not create'],
     ['a damaged mark', { [MARK_FILE]: '{"version": 1, "sta', 'neon.signal': '' }, 'is damaged'],
-    ['a mark from a later release', marked({ ...UNFINISHED, version: 2 }), 'from a newer compute-agent'],
+    ['a mark from a later release', marked({ ...UNFINISHED, version: 3 }), 'from a newer compute-agent'],
   ])('is left as it is if it holds %s', async (_, files, reason) => {
     const dataDir = directoryWith({ ...files, data: 'the only copy' });
     await expect(emptyDirectory(dataDir, UNFINISHED)).rejects.toThrow(reason);

@@ -10,11 +10,13 @@ export async function bootstrap(context: StorageContext, spec: Spec, signal: Abo
   const { storage, mode } = spec;
   switch (storage.kind) {
     case 'local':
-      return (await import('./initdb.ts')).initdb(context, signal);
+      return (await import('./initdb.ts')).initdb(context, 'local', storage.initdb ?? {}, signal);
     case 'postgres':
       return (await import('./server/copy-server.ts')).copyServer(context, storage, mode, signal);
     case 'archive':
       return (await import('./archive/restore-archive.ts')).restoreArchive(context, storage, signal);
+    case 'command':
+      throw new Error('this release cannot restore from a command');
     case 'neon':
       throw new Error("a pageserver's base backup can be run only on Neon storage");
   }

@@ -1,7 +1,9 @@
 import { readdirSync, renameSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { postgresEnvironment } from '../../postgres/environment.ts';
+import type { Installation } from '../../postgres/installation.ts';
 import { DEFAULT_ADMIN } from '../../spec/agent-options.ts';
+import type { InitdbOptions } from '../../spec/storage-spec.ts';
 import { syncDirectory, TEMPORARY_SUFFIX } from '../../system/files.ts';
 import { runProgram } from '../../system/programs.ts';
 import { log } from '../../telemetry/log.ts';
@@ -10,18 +12,28 @@ import { emptyDirectory } from '../directory.ts';
 import type { ReadyCluster } from './first-copy.ts';
 
 const INITDB_TIMEOUT_MS = 600_000;
+const PROVIDER_SINCE = { icu: 15, builtin: 17 };
+const CHECKSUMS_BY_DEFAULT_SINCE = 18;
 /** initdb wants an empty directory, and the mark must be there before it begins. */
 const STAGE = `initdb${TEMPORARY_SUFFIX}`;
 const PASSWORD_FILE = `password${TEMPORARY_SUFFIX}`;
 
-/** A new, empty cluster. */
-export function initdb(context: StorageContext, signal: AbortSignal): Promise<ReadyCluster> {
-  const { dataDir, metrics, options } = context;
+/** A new, empty cluster, marked as unfinished work of `origin`. */
+export async function initdb(
+  context: StorageContext,
+  origin: 'local' | 'import',
+  wishes: InitdbOptions,
+  signal: AbortSignal,
+): Promise<ReadyCluster> {
+  const { dataDir, installation, metrics, options } = context;
+  const program = installation.program('initdb');
+  if (!program) throw new Error(`there is no initdb beside ${installation.postgres}`);
+  const flags = await initdbFlags(wishes, installation);
   const admin = options.connstr?.get('user') ?? DEFAULT_ADMIN;
   return metrics.phase('initdb_ms', async () => {
     log.info({ pgdata: dataDir.path }, 'creating a new cluster');
-    await emptyDirectory(dataDir, { state: 'unfinished', origin: 'local' });
-    await runInitdb(context, admin, signal);
+    await emptyDirectory(dataDir, { state: 'unfinished', origin });
+    await runInitdb(context, program, ['-U', admin, ...flags], signal);
 
     const stage = dataDir.file(STAGE);
     for (const name of readdirSync(stage)) renameSync(join(stage, name), dataDir.file(name));
@@ -31,12 +43,41 @@ export function initdb(context: StorageContext, signal: AbortSignal): Promise<Re
   });
 }
 
-async function runInitdb(context: StorageContext, admin: string, signal: AbortSignal): Promise<void> {
-  const { dataDir, installation, options } = context;
-  const program = installation.program('initdb');
-  if (!program) throw new Error(`there is no initdb beside ${installation.postgres}`);
+async function initdbFlags(wishes: InitdbOptions, installation: Installation): Promise<string[]> {
+  const { encoding = 'UTF8', localeProvider = 'libc', dataChecksums = true, walSegmentSizeMb } = wishes;
+  const plainLocale = /^(utf-?8|unicode)$/i.test(encoding) ? 'C.UTF-8' : 'C';
+  const flags = [`--encoding=${encoding}`];
+  if (localeProvider === 'libc') {
+    flags.push(`--locale=${wishes.locale ?? plainLocale}`);
+  } else {
+    const version = await installation.majorVersion();
+    if (version < PROVIDER_SINCE[localeProvider]) {
+      throw new Error(
+        `storage.initdb.locale_provider: ${localeProvider} needs Postgres ${PROVIDER_SINCE[localeProvider]} or later, and this is ${version}`,
+      );
+    }
+    // The provider's locale need not be one that the operating system has.
+    const locale = wishes.locale ?? (localeProvider === 'icu' ? 'und' : plainLocale);
+    flags.push(
+      `--locale=${plainLocale}`,
+      `--locale-provider=${localeProvider}`,
+      `--${localeProvider}-locale=${locale}`,
+    );
+  }
+  if (dataChecksums) flags.push('--data-checksums');
+  else if ((await installation.majorVersion()) >= CHECKSUMS_BY_DEFAULT_SINCE) flags.push('--no-data-checksums');
+  if (walSegmentSizeMb !== undefined) flags.push(`--wal-segsize=${walSegmentSizeMb}`);
+  return flags;
+}
 
-  const args = ['-D', dataDir.file(STAGE), '-U', admin, '--encoding=UTF8', '--locale=C.UTF-8', '--data-checksums'];
+async function runInitdb(
+  context: StorageContext,
+  program: string,
+  flags: string[],
+  signal: AbortSignal,
+): Promise<void> {
+  const { dataDir, options } = context;
+  const args = ['-D', dataDir.file(STAGE), ...flags];
   const password = options.connstr?.get('password');
   if (password !== undefined) {
     dataDir.write(PASSWORD_FILE, password);
