@@ -1,12 +1,18 @@
 import { settingValue } from './conf-text.ts';
+import type { Connstring } from './connstring.ts';
 import { NEON_FIELDS, NEON_SETTINGS, readNeonStorage } from './neon-storage.ts';
 import type { Problem } from './problems.ts';
+import { type PasswordReference, type References, UNREAD } from './references.ts';
 import type { CheckedSpec } from './schema/document.ts';
 import { resolveInitdbOptions } from './schema/initdb-options.ts';
 import type { PhysicalCopySpec, StorageSpec } from './storage-spec.ts';
 
 /** Neither kind of storage is an error, and so is both: a lost field must never produce an empty database. */
-export function resolveStorage(spec: CheckedSpec, problems: Problem[]): StorageSpec | undefined {
+export function resolveStorage(
+  spec: CheckedSpec,
+  problems: Problem[],
+  references: References = UNREAD,
+): StorageSpec | undefined {
   const neonSign =
     NEON_FIELDS.find((field) => spec[field]) ??
     NEON_SETTINGS.find((name) => settingValue(spec.cluster?.settings ?? [], name)) ??
@@ -33,7 +39,7 @@ export function resolveStorage(spec: CheckedSpec, problems: Problem[]): StorageS
     case 'postgres':
       return {
         kind: 'postgres',
-        source: storage.connstring,
+        source: sourceOf(storage, problems, references),
         slot: storage.slot ?? undefined,
         ...physicalCopy(storage),
       };
@@ -52,6 +58,21 @@ export function resolveStorage(spec: CheckedSpec, problems: Problem[]): StorageS
         ...physicalCopy(storage),
       };
   }
+}
+
+/** The connstring, with the password that the spec keeps elsewhere. */
+function sourceOf(
+  storage: PasswordReference & { connstring: Connstring },
+  problems: Problem[],
+  references: References,
+): Connstring {
+  const { connstring } = storage;
+  if (connstring.has('password') && (storage.password_file || storage.password_env)) {
+    const field = storage.password_file ? 'password_file' : 'password_env';
+    problems.push({ path: `storage.${field}`, message: 'the connstring has a password too; give only one of them' });
+  }
+  const password = references.password(storage, 'storage');
+  return password === undefined ? connstring : new Map([...connstring, ['password', password]]);
 }
 
 type PhysicalCopyFields = Extract<CheckedSpec['storage'], { kind: 'postgres' | 'archive' | 'command' }>;

@@ -3,6 +3,7 @@ import * as v from 'valibot';
 import { parseConnstring } from '../connstring.ts';
 import { dictionary, keyword, optional, readWith, text } from './building-blocks.ts';
 import { initdbOptions } from './initdb-options.ts';
+import { passwordReference } from './references.ts';
 
 const sourceConnstring = v.pipe(
   text,
@@ -68,6 +69,7 @@ export const storage = v.variant(
     v.object({
       kind: kind('postgres'),
       connstring: sourceConnstring,
+      ...passwordReference,
       slot: optional(slotName, 'The replication slot that a Replica streams through. Created if missing.'),
       ...physicalCopy,
     }),
