@@ -2,6 +2,7 @@ import type { Client, QueryConfig, QueryResult } from 'pg';
 import { messageOf } from '../system/errors.ts';
 import { onAbort, withDeadline } from '../system/time.ts';
 import { maskSecrets } from '../telemetry/secrets.ts';
+import type { AgentSessions } from './agent-sessions.ts';
 
 const CONNECT_TIMEOUT_MS = 10_000;
 
@@ -19,6 +20,8 @@ export interface SessionOptions {
   applicationName: string;
   /** Sent with the connection request, where they outrank `ALTER DATABASE … SET`. */
   settings: Record<string, string>;
+  /** For a session in the compute's own Postgres, which would otherwise count as a user's. */
+  agentSessions?: AgentSessions;
 }
 
 /** A statement in a batch failed. */
@@ -61,7 +64,7 @@ export class Session {
   }
 
   static async open(
-    { address, database, applicationName, settings }: SessionOptions,
+    { address, database, applicationName, settings, agentSessions }: SessionOptions,
     signal: AbortSignal,
   ): Promise<Session> {
     const { default: pg } = await import('pg');
@@ -75,6 +78,8 @@ export class Session {
       options: startupOptions(settings),
     });
     const session = new Session(client, database);
+    const leave = agentSessions?.begin(database, applicationName, () => session.pid || undefined);
+    client.once('end', () => leave?.(Boolean(session.pid)));
     await session.#unlessCut('connecting to Postgres', CONNECT_TIMEOUT_MS, signal, () => client.connect());
     return session;
   }
