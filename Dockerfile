@@ -14,7 +14,7 @@ FROM node:24-trixie-slim
 RUN groupadd --system --gid 999 postgres \
   && useradd --system --uid 999 --gid 999 --home-dir /var/lib/postgresql postgres \
   && apt-get update \
-  && apt-get install --yes --no-install-recommends ca-certificates postgresql-common tini \
+  && apt-get install --yes --no-install-recommends ca-certificates libnss-wrapper postgresql-common tini \
   && echo 'create_main_cluster = false' >> /etc/postgresql-common/createcluster.conf \
   && apt-get install --yes --no-install-recommends postgresql-17 \
   && rm -rf /var/lib/apt/lists/*

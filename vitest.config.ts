@@ -4,7 +4,7 @@ import { defineConfig } from 'vitest/config';
 export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
-    exclude: ['test/**/*.slow.test.ts'],
+    exclude: ['test/**/*.slow.test.ts', 'test/real-neon/**'],
     globalSetup: 'test/support/global-setup.ts',
     // Limits for a hang, far above what a loaded machine needs.
     testTimeout: 120_000,

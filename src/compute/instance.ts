@@ -1,11 +1,13 @@
 import * as fs from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { lockDataDirectory } from '../postgres/data-dir-lock.ts';
+import { repairPermissions } from '../postgres/data-dir-permissions.ts';
 import { DataDir } from '../postgres/data-dir.ts';
 import { type Installation, locateInstallation } from '../postgres/installation.ts';
 import { stopOrphans } from '../postgres/orphans.ts';
 import { PID_FILE } from '../postgres/pid-file.ts';
-import { findKeptData } from '../storage/directory.ts';
+import { nameUnnamedUser, UNNAMED_USER } from '../postgres/unnamed-user.ts';
+import type { AgentOptions } from '../spec/agent-options.ts';
 import { readMark } from '../storage/mark.ts';
 import { shortDigest } from '../system/digest.ts';
 import { createPassableDirectory, createRuntimeDirectory } from '../system/directories.ts';
@@ -37,7 +39,7 @@ export function planInstance({ pgdata, pgbin, runAs }: InstanceFlags): InstanceP
   if (closed) {
     throw new Error(`--pgdata: Postgres runs as ${user.name}, who cannot enter ${closed}; choose another place`);
   }
-  const dataVersion = new DataDir(path, user).majorVersion();
+  const dataVersion = new DataDir(stats ? fs.realpathSync(path) : path, user).majorVersion();
   return { path, user, installation: locateInstallation({ pgbin, user, dataVersion }) };
 }
 
@@ -80,16 +82,20 @@ export class Instance {
       throw explain('cannot create the data directory', error);
     }
     await lockDataDirectory(path);
+    nameUnnamedUser(user, createRuntimeDirectory());
     return new Instance(new DataDir(fs.realpathSync(path), user), installation);
   }
 
   /** Call only once the run mode has accepted the directory: until then it may be someone else's. */
-  async prepareDirectories(patienceMs: number, signal: AbortSignal): Promise<void> {
+  async prepareDirectories({ stopTimeoutMs, adoptsCluster }: AgentOptions, signal: AbortSignal): Promise<void> {
     const { dataDir } = this;
-    this.#takeOwnership();
+    const mark = readMark(dataDir);
+    repairPermissions(dataDir, {
+      holdsKeptData: mark ? mark.state === 'kept' : adoptsCluster && dataDir.has('PG_VERSION'),
+    });
     const followsKilledAgent = this.#followsKilledAgent && !this.#ownsSocketDirectory;
-    if (followsKilledAgent || dataDir.has(PID_FILE) || readMark(dataDir)?.state === 'unfinished') {
-      await stopOrphans(dataDir, patienceMs, signal);
+    if (followsKilledAgent || dataDir.has(PID_FILE) || mark?.state === 'unfinished') {
+      await stopOrphans(dataDir, stopTimeoutMs, signal);
       for (const entry of fs.readdirSync(dataDir.path, { withFileTypes: true })) {
         if (entry.isFile() && entry.name.endsWith(TEMPORARY_SUFFIX)) dataDir.remove(entry.name);
       }
@@ -105,30 +111,15 @@ export class Instance {
     if (this.#ownsSocketDirectory) fs.rmSync(this.socketDirectory, { recursive: true, force: true });
   }
 
-  /** Adds a full disk to the reason for a failure: some of Postgres's messages do not mention it. */
+  /** Adds to the reason for a failure what Postgres's messages leave out: a full disk, or the cure for an unnamed user. */
   diagnose(reason: string): string {
+    if (UNNAMED_USER.test(reason)) return `${reason}; add that user to /etc/passwd, or install libnss-wrapper`;
     try {
       const { bavail, bsize } = fs.statfsSync(this.dataDir.path);
       if (bavail * bsize >= WAL_SEGMENT_BYTES) return reason;
       return `${reason}; the disk is full: ${this.dataDir.path} has ${(bavail * bsize) >> 10} kB free`;
     } catch {
       return reason;
-    }
-  }
-
-  #takeOwnership(): void {
-    const { path, owner } = this.dataDir;
-    const uid = owner?.uid ?? currentUid();
-    const stats = fs.statSync(path);
-    if (stats.uid !== uid && findKeptData(this.dataDir)) {
-      throw new Error(`the data in ${path} belongs to user ${stats.uid}, not ${uid}; use --run-as, or chown it`);
-    }
-    try {
-      if (stats.uid !== uid) fs.chownSync(path, uid, owner?.gid ?? stats.gid);
-      // Postgres accepts no other modes, and Kubernetes opens a volume to its group at each mount.
-      if (![0o700, 0o750].includes(stats.mode & 0o777)) fs.chmodSync(path, 0o700);
-    } catch (error) {
-      throw explain(`the data directory must belong to user ${uid}; give --pgdata a new directory inside it`, error);
     }
   }
 }

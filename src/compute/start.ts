@@ -26,7 +26,7 @@ export async function startPostgres(server: Server, signal: AbortSignal): Promis
 
   signal.throwIfAborted();
   await phase('prepare_ms', () => mode.check(spec));
-  await phase('prepare_ms', () => instance.prepareDirectories(options.stopTimeoutMs, signal));
+  await phase('prepare_ms', () => instance.prepareDirectories(options, signal));
   await phase('companions_ms', () => companions.load(wanted));
   if (isFirst) await phase('companions_ms', () => companions.prepareMachine(wanted, signal));
   await mode.prepare(spec, signal);

@@ -1,9 +1,17 @@
-import { lchownSync, lstatSync, mkdirSync } from 'node:fs';
-import { join } from 'node:path';
-import { readIfExists, removeFile, replaceFile } from '../system/files.ts';
+import * as fs from 'node:fs';
+import { basename, dirname, join } from 'node:path';
+import { codeOf } from '../system/errors.ts';
+import { closedAncestor, removeFile, replaceFile } from '../system/files.ts';
 import type { OsUser } from '../system/os-user.ts';
+import { type PinnedFile, withPinnedFile } from '../system/pinned-files.ts';
 
-/** Postgres's data directory. Whatever the agent creates in it belongs to the user that Postgres runs as. */
+/** Far above any file that the agent reads whole. */
+const LARGEST_FILE_BYTES = 256 << 20;
+
+/**
+ * Postgres's data directory. Whatever the agent creates in it belongs to the user that Postgres runs as. That user can
+ * put links and pipes here, so an agent that is root reads and writes only where that user could.
+ */
 export class DataDir {
   /** Absolute, with links resolved. */
   readonly path: string;
@@ -15,37 +23,86 @@ export class DataDir {
     this.owner = owner;
   }
 
+  /** For messages, and for programs that run as Postgres's user. The agent itself uses the methods below. */
   file(name: string): string {
     return join(this.path, name);
   }
 
   has(name: string): boolean {
-    return lstatSync(this.file(name), { throwIfNoEntry: false }) !== undefined;
+    return fs.lstatSync(this.file(name), { throwIfNoEntry: false }) !== undefined;
   }
 
   read(name: string): string | undefined {
-    return readIfExists(this.file(name));
+    return this.readBytes(name)?.toString();
+  }
+
+  /** Undefined if there is no such file. */
+  readBytes(name: string): Buffer | undefined {
+    try {
+      return withPinnedFile(this.file(name), (file) => {
+        const refusal = this.#refusalToRead(file);
+        if (refusal) throw new Error(`${this.file(name)} ${refusal}; remove it`);
+        return fs.readFileSync(file.path);
+      });
+    } catch (error) {
+      if (codeOf(error) === 'ENOENT') return undefined;
+      throw error;
+    }
   }
 
   /** Replaces the file atomically, with mode 0600. */
   write(name: string, content: string | Uint8Array, { durable = false } = {}): void {
-    replaceFile(this.file(name), content, { owner: this.owner, durable });
+    this.withEntry(name, (path) => replaceFile(path, content, { owner: this.owner, durable }));
   }
 
   remove(name: string): void {
-    removeFile(this.file(name));
+    if (this.has(name)) this.withEntry(name, removeFile);
   }
 
+  /** With its parents. */
   createDirectory(name: string): void {
-    mkdirSync(this.file(name), { mode: 0o700, recursive: true });
+    if (dirname(name) !== '.') this.createDirectory(dirname(name));
+    if (!this.has(name)) this.withEntry(name, (path) => fs.mkdirSync(path, 0o700));
     this.handOver(name);
   }
 
+  /** Gives an entry that the agent has just made to Postgres's user. */
   handOver(name: string): void {
-    if (this.owner) lchownSync(this.file(name), this.owner.uid, this.owner.gid);
+    const { owner } = this;
+    if (!owner) return;
+    const chown = ({ path, stats }: PinnedFile): void => {
+      if (stats.isSymbolicLink()) this.withEntry(name, (link) => fs.lchownSync(link, owner.uid, owner.gid));
+      else if (stats.isDirectory() || stats.nlink === 1) fs.chownSync(path, owner.uid, owner.gid);
+    };
+    this.withEntry(name, (path) => withPinnedFile(path, chown, { followsLink: false }));
+  }
+
+  /** Lends a path to the entry whose directory cannot be swapped for a link meanwhile. `work` must be synchronous. */
+  withEntry<T>(name: string, work: (path: string) => T): T {
+    const target = this.file(name);
+    if (!this.owner) return work(target);
+    return withPinnedFile(dirname(target), (directory) => {
+      if (directory.stats.uid !== this.owner?.uid && !this.#contains(directory)) {
+        throw new Error(`${dirname(target)} is a link to a directory that is not Postgres's user's; remove it`);
+      }
+      return work(join(directory.path, basename(target)));
+    });
   }
 
   majorVersion(): number | undefined {
     return Number(this.read('PG_VERSION')) || undefined;
+  }
+
+  #refusalToRead(file: PinnedFile): string | undefined {
+    const { stats } = file;
+    if (!stats.isFile()) return 'is not a regular file';
+    if (stats.size > LARGEST_FILE_BYTES) return `is over ${LARGEST_FILE_BYTES >> 20} MB`;
+    if (!this.owner || stats.uid === this.owner.uid || (stats.nlink <= 1 && this.#contains(file))) return undefined;
+    const isPublic = (stats.mode & 0o004) !== 0 && !closedAncestor(file.realPath(), this.owner);
+    return isPublic ? undefined : `is a link to a file that ${this.owner.name} may not read`;
+  }
+
+  #contains(file: PinnedFile): boolean {
+    return `${file.realPath()}/`.startsWith(`${this.path}/`);
   }
 }

@@ -1,5 +1,6 @@
-import { basename, join } from 'node:path';
-import { readIfExists, removeFile } from '../system/files.ts';
+import { basename } from 'node:path';
+import { messageOf } from '../system/errors.ts';
+import { readIfExists } from '../system/files.ts';
 import {
   argumentsOf,
   describeProcess,
@@ -10,7 +11,7 @@ import {
 } from '../system/processes.ts';
 import { until, withDeadline } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
-import type { DataDir } from './data-dir.ts';
+import { DataDir } from './data-dir.ts';
 import { PID_FILE, readPidFile } from './pid-file.ts';
 import { shutDown } from './shutdown.ts';
 
@@ -63,8 +64,18 @@ function forgetStalePid(dataDir: DataDir): void {
   if (!pidFile || (pidFile.pid > 0 && readIfExists(`/proc/${pidFile.pid}/comm`) === undefined)) return;
   log.warn({ pid: pidFile.pid }, `removing a stale ${PID_FILE}: that process is not this directory's Postgres`);
   if (pidFile.socketDirectory) {
-    const socketLock = join(pidFile.socketDirectory, `.s.PGSQL.${pidFile.port}.lock`);
-    if (readIfExists(socketLock)?.split('\n')[1] === dataDir.path) removeFile(socketLock);
+    removeOwnSocketLock(dataDir, pidFile.socketDirectory, pidFile.port);
   }
   dataDir.remove(PID_FILE);
+}
+
+/** The pid file names the directory, so it deserves no more trust than the data directory. */
+function removeOwnSocketLock({ path, owner }: DataDir, socketDirectory: string, port: number): void {
+  const sockets = new DataDir(socketDirectory, owner);
+  const name = `.s.PGSQL.${port}.lock`;
+  try {
+    if (sockets.read(name)?.split('\n')[1] === path) sockets.remove(name);
+  } catch (error) {
+    log.warn(messageOf(error));
+  }
 }

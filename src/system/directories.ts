@@ -1,4 +1,4 @@
-import { lstatSync, mkdirSync } from 'node:fs';
+import { accessSync, constants, lstatSync, mkdirSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { currentUid } from './os-user.ts';
@@ -12,7 +12,18 @@ export function stateDirectory(): string {
 
 /** Holds what ends with the agent: tokens and private sockets. Not under TMPDIR, so that any shell finds it. */
 export function runtimeDirectory(): string {
-  return process.env.COMPUTE_AGENT_RUNTIME_DIR || `/tmp/compute-agent-${currentUid()}`;
+  if (process.env.COMPUTE_AGENT_RUNTIME_DIR) return process.env.COMPUTE_AGENT_RUNTIME_DIR;
+  // A container with a read-only root still has /dev/shm, which Postgres needs too.
+  return `${isWritable('/tmp') ? '/tmp' : '/dev/shm'}/compute-agent-${currentUid()}`;
+}
+
+function isWritable(path: string): boolean {
+  try {
+    accessSync(path, constants.W_OK);
+    return true;
+  } catch {
+    return false;
+  }
 }
 
 /** Anyone can take a name in /tmp, so an existing directory is trusted only if it is ours alone to write. */

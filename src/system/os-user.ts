@@ -1,4 +1,5 @@
 import { existsSync, readFileSync } from 'node:fs';
+import { userInfo } from 'node:os';
 
 export interface OsUser {
   name: string;
@@ -8,6 +9,16 @@ export interface OsUser {
 
 export function currentUid(): number {
   return process.getuid?.() ?? -1;
+}
+
+/** A user without a name, as is common in containers, goes by its number. */
+export function currentOsUser(): OsUser {
+  const ids = { uid: currentUid(), gid: process.getgid?.() ?? -1 };
+  try {
+    return { name: userInfo().username, ...ids };
+  } catch {
+    return { name: String(ids.uid), ...ids };
+  }
 }
 
 /** Finds a user by name or number. A number, or `uid:gid`, need not be in /etc/passwd. */

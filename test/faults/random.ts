@@ -22,6 +22,15 @@ export class Random {
     return Array.from({ length: count }, () => this.pick(choices));
   }
 
+  chance(probability: number): boolean {
+    return this.below(1000) < probability * 1000;
+  }
+
+  shuffled<T>(items: readonly T[]): T[] {
+    const left = [...items];
+    return items.map(() => left.splice(this.below(left.length), 1)[0]);
+  }
+
   /** A random moment within the next `ms`. */
   moment(ms: number) {
     return sleep(this.below(ms));

@@ -63,10 +63,12 @@ test('after kill -9 of the postmaster the agent exits 1, leaves no backend, and 
   await expectEveryRow();
 });
 
-test('a postmaster that is shut down from outside ends the agent with its code', async () => {
+test('a postmaster that is shut down from outside is a normal termination', async () => {
   await runAndWrite();
   process.kill(agent.pidFile.pid, 'SIGINT');
   expect(await agent.exited).toBe(0);
+  const states = agent.records.flatMap(({ status }) => status ?? []);
+  expect(states.slice(-3)).toEqual(['running', 'termination_pending_immediate', 'terminated']);
 });
 
 test('a stop that Postgres ignores is made harsher after --stop-timeout', async () => {

@@ -17,6 +17,8 @@ export interface AgentWish {
   config?: object;
   args?: string[];
   env?: Record<string, string | undefined>;
+  /** What runs in place of Node and the built program. */
+  command?: string[];
   pgbin?: string;
   dataDir?: string;
   /** False leaves out --internal-http-port, as a user would. */
@@ -104,7 +106,8 @@ export class Agent {
       ...(wish.internalApi === false ? [] : ['--internal-http-port', `${this.internalPort}`]),
       ...['--token-file', this.tokenFile, '--listen', '127.0.0.1', ...(wish.args ?? [])],
     ];
-    const child = (this.child = spawn(testNode, [PROGRAM, ...args], { env: { ...this.env, ...wish.env } }));
+    const [program, ...before] = wish.command ?? [testNode, PROGRAM];
+    const child = (this.child = spawn(program, [...before, ...args], { env: { ...this.env, ...wish.env } }));
     this.output = '';
     for (const stream of [child.stdout, child.stderr]) {
       stream.setEncoding('utf8').on('data', (text) => this.child === child && (this.output += text));
