@@ -6,6 +6,7 @@ import type { ModeConfiguration } from '../storage/run-mode.ts';
 
 export const MAIN_FILE = 'postgresql.conf';
 export const AUTO_FILE = 'postgresql.auto.conf';
+export const HBA_FILE = 'pg_hba.conf';
 const HEADER = '# Written by compute-agent. Edits are lost: change cluster.settings in the spec.';
 
 /** Everything that Postgres reads from its data directory about how to run. */
