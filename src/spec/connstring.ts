@@ -3,8 +3,8 @@ import { didYouMean } from './problems.ts';
 /** A libpq connection string taken apart: `host`, `port`, `user`, `password`, `dbname`, `sslmode` and so on. */
 export type Connstring = ReadonlyMap<string, string>;
 
-const URL_FORM =
-  /^postgres(?:ql)?:\/\/(?:([^:@/]*)(?::([^/]*))?@)?(\[[^\]]*\]|[^:/?]*)(?::([^/?]*))?(?:\/([^?]*))?(?:\?(.*))?$/s;
+const URL_FORM = /^postgres(?:ql)?:\/\/(?:([^:@/]*)(?::([^/]*))?@)?([^/?]*)(?:\/([^?]*))?(?:\?(.*))?$/s;
+const URL_HOST = /^(?:\[([^\]]*)\]|([^:]*))(?::(.*))?$/s;
 const KEYWORD = /(\w+)[\t-\r ]*=[\t-\r ]*(?:'((?:[^'\\]|\\.)*)'|(?!')((?:[^\t-\r \\]|\\.)+|$))[\t-\r ]*/sy;
 /** Those of libpq 18, and the two more that Neon's own client takes. */
 const PARAMETERS = `application_name channel_binding client_encoding connect_timeout dbname fallback_application_name
@@ -17,7 +17,7 @@ const PARAMETERS = `application_name channel_binding client_encoding connect_tim
 const LONGEST_CONNSTRING = 16_384;
 
 /** Reads either of libpq's forms. Errors never quote the text, which may hold a password. */
-export function parseConnstring(text: string): Connstring {
+export function parseConnstring(text: string, { severalHosts = false } = {}): Connstring {
   if (text.length > LONGEST_CONNSTRING) throw new Error(`is longer than ${LONGEST_CONNSTRING} characters`);
   const trimmed = text.trimStart();
   const pairs = /^[a-z]+:\/\//i.test(trimmed) ? readUrl(trimmed.trimEnd()) : readKeywords(trimmed);
@@ -27,17 +27,44 @@ export function parseConnstring(text: string): Connstring {
   const unknown = pairs.find(([key]) => !PARAMETERS.includes(key));
   if (unknown) throw new Error(`has a parameter that libpq does not know${didYouMean(unknown[0], PARAMETERS)}`);
   if (pairs.some(([, value]) => value.includes('\0'))) throw new Error('has a NUL character');
-  const port = connstring.get('port');
-  if (connstring.get('host')?.includes(',') || port?.includes(',')) throw new Error('names several hosts; give one');
-  if (port !== undefined && !isPort(port)) throw new Error('has a port that is not a number from 1 to 65535');
+  const hosts = hostsOf(connstring);
+  if (!severalHosts && hosts.length > 1) throw new Error('names several hosts; give one');
+  if (!hosts.every((host) => isPort(host.get('port') ?? '5432'))) {
+    throw new Error('has a port that is not a number from 1 to 65535');
+  }
   return connstring;
+}
+
+/** One connstring for each host, in the order given. A single port counts for all of them. */
+export function hostsOf(connstring: Connstring): Connstring[] {
+  const listOf = (keyword: string): string[] => connstring.get(keyword)?.split(',') ?? [];
+  const [names, addresses, ports] = [listOf('host'), listOf('hostaddr'), listOf('port')];
+  const count = Math.max(names.length, addresses.length, 1);
+  if (names.length > 0 && addresses.length > 0 && names.length !== addresses.length) {
+    throw new Error(`has ${names.length} names in host for ${addresses.length} addresses in hostaddr`);
+  }
+  if (ports.length > 1 && ports.length !== count) throw new Error(`has ${ports.length} ports for ${count} host(s)`);
+  if (count === 1) return [connstring];
+  return Array.from({ length: count }, (_, at) => {
+    const own = { host: names[at], hostaddr: addresses[at], port: ports[at] ?? ports[0] };
+    if (!own.host && !own.hostaddr) throw new Error('has an empty entry in its list of hosts');
+    const host = new Map(connstring);
+    for (const [keyword, value] of Object.entries(own)) {
+      if (value) host.set(keyword, value);
+      else host.delete(keyword);
+    }
+    return host;
+  });
 }
 
 function readUrl(text: string): [string, string][] {
   const match = URL_FORM.exec(text);
   if (!match) throw new Error('is not a URL of the form postgresql://user:password@host:port/database');
-  const [, user = '', password = '', host = '', port = '', dbname = '', query = ''] = match;
-  const pairs = Object.entries({ user, password, host: host.replace(/^\[(.*)\]$/, '$1'), port, dbname });
+  const [, user = '', password = '', authority = '', dbname = '', query = ''] = match;
+  const addresses = authority.split(',').map((address) => URL_HOST.exec(address) ?? []);
+  const host = addresses.map(([, bracketed, plain]) => bracketed ?? plain).join(',');
+  const port = addresses.map((address) => address[3]).join(',');
+  const pairs = Object.entries({ user, password, host, port, dbname });
   for (const parameter of query.split('&').filter(Boolean)) {
     const [, key, value] = /^(\w+)=(.*)$/s.exec(parameter) ?? [];
     if (key === undefined || value === undefined) throw new Error('has a query parameter that is not name=value');
