@@ -73,6 +73,11 @@ export class AgentClient {
     return this.#call('GET', 'metrics.json', startMetrics, options);
   }
 
+  /** The compute's roles, databases and settings as a spec. */
+  spec(options?: CallOptions): Promise<SpecDocument> {
+    return this.#call('GET', 'spec', v.looseObject({}), options);
+  }
+
   /** What `configure` would do. Changes nothing. */
   async plan(config: ConfigInput, options?: CallOptions): Promise<operations.Plan> {
     // Neon's own compute_ctl would ignore dry_run and apply the spec. Its status gives it away.

@@ -10,6 +10,10 @@ export const COUNTERS = {
   compute_ctl_lfc_prewarm_errors_total: { help: 'File cache prewarms that failed', labels: [] },
   compute_ctl_lfc_offloads_total: { help: 'File cache offloads begun', labels: [] },
   compute_ctl_lfc_offload_errors_total: { help: 'File cache offloads that failed', labels: [] },
+  pg_cctl_pagestream_request_errors_total: {
+    help: 'Requests to /refresh_configuration, which the neon extension sends when a pageserver fails it',
+    labels: [],
+  },
   compute_agent_companion_failures_total: { help: 'Failures of a companion', labels: ['companion'] },
   compute_agent_log_export_dropped_total: { help: 'Log records dropped because the export queue was full', labels: [] },
   compute_agent_reconfigurations_total: { help: 'Reconfigurations by outcome', labels: ['outcome'] },
