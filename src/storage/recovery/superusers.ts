@@ -1,4 +1,3 @@
-import { readFileSync } from 'node:fs';
 import type { DataDir } from '../../postgres/data-dir.ts';
 import { DEFAULT_ADMIN } from '../../spec/agent-options.ts';
 import { textUpToNul } from '../../system/tar-header.ts';
@@ -27,7 +26,7 @@ interface RoleRow {
  * name, and a standby has no single-user mode, so the names are read from the pages of `pg_authid`.
  */
 export function findSuperuser(dataDir: DataDir, pageBytes: number): string {
-  const table = readFileSync(dataDir.file(`global/${fileNumberOf(dataDir, PG_AUTHID)}`));
+  const table = dataDir.readBytes(`global/${fileNumberOf(dataDir, PG_AUTHID)}`) ?? Buffer.alloc(0);
   const rows: RoleRow[] = [];
   for (let at = 0; at + pageBytes <= table.length; at += pageBytes) {
     for (const tuple of tuplesOf(table.subarray(at, at + pageBytes))) rows.push(...asLoginSuperuser(tuple));
@@ -41,7 +40,7 @@ export function findSuperuser(dataDir: DataDir, pageBytes: number): string {
 
 /** VACUUM FULL moves a catalog to another file. The map is a magic number, a count, then pairs. */
 function fileNumberOf(dataDir: DataDir, oid: number): number {
-  const map = readFileSync(dataDir.file('global/pg_filenode.map'));
+  const map = dataDir.readBytes('global/pg_filenode.map') ?? Buffer.alloc(0);
   for (let at = 8; at + 8 <= map.length; at += 8) if (map.readUInt32LE(at) === oid) return map.readUInt32LE(at + 4);
   return oid;
 }

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { quoteName } from '../../postgres/quoting.ts';
 import type { Connstring } from '../../spec/connstring.ts';
+import { formatLsn, type Lsn, parseLsn } from '../../spec/lsn.ts';
 import { codeOf, messageOf, PermanentError } from '../../system/errors.ts';
 import { retry } from '../../system/time.ts';
 import { log } from '../../telemetry/log.ts';
@@ -11,18 +12,27 @@ import { WireConnection } from '../wire/connection.ts';
 const SQLSTATE = { exists: '42710', missing: '42704', inUse: '55006', noFreeSlot: '53400', slotsAreOff: '55000' };
 /** Lost connections, rollbacks, lack of resources, shutdowns, and WAL that was removed. */
 const PASSING_CLASSES = /^(08|40|53|57|58)/;
-const ADVICE: Record<string, string | undefined> = {
+/** By SQLSTATE. During a backup the same codes have other causes, such as a file that the source may not read. */
+const LOGIN_ADVICE: Record<string, string | undefined> = {
   '28P01': 'check the user and password in storage.connstring',
   '28000': 'the user in storage.connstring needs LOGIN, and a "replication" rule in the pg_hba.conf of the source',
   '42501': 'give the user in storage.connstring the REPLICATION right',
 };
 /** The source says nothing during its checkpoint, which may take far longer than any other pause. */
 const CHECKPOINT_PATIENCE_FACTOR = 10;
+const [WAL_DATA] = Buffer.from('w');
 
-/** Makes final what the source refused for good, with what to do about it. */
-export function judgeSourceError(error: unknown): unknown {
+/** Makes final what the source refused for good. */
+export function judgeSourceError(error: unknown, advice?: string): unknown {
   if (!(error instanceof ServerError) || PASSING_CLASSES.test(error.code)) return error;
-  return new PermanentError([error.message, ADVICE[error.code]].filter(Boolean).join('; '), { cause: error });
+  return new PermanentError([error.message, advice].filter(Boolean).join('; '), { cause: error });
+}
+
+export interface SourceIdentity {
+  systemIdentifier: string;
+  timeline: number;
+  /** The end of the WAL that it can send. */
+  flushLsn: Lsn;
 }
 
 /** A replication connection to the Postgres that is being copied. */
@@ -43,14 +53,50 @@ export class Source {
       signal,
       idleTimeoutMs: patienceMs,
       onNotice: (severity, text) => log[severity === 'WARNING' ? 'warn' : 'debug'](`the source says: ${text}`),
+    }).catch((error: unknown) => {
+      throw judgeSourceError(error, LOGIN_ADVICE[codeOf(error) ?? '']);
     });
     return new Source(connection, patienceMs);
+  }
+
+  /** The address of the host that was chosen. */
+  get peer(): string {
+    return this.#connection.peer;
+  }
+
+  get isStandby(): boolean {
+    return this.#connection.serverParameters.get('in_hot_standby') === 'on';
   }
 
   get majorVersion(): number {
     const version = parseInt(this.#connection.serverParameters.get('server_version') ?? '');
     if (Number.isNaN(version)) throw new Error(`${this.#connection.peer} does not say which Postgres it is`);
     return version;
+  }
+
+  async identify(): Promise<SourceIdentity> {
+    const [row] = await this.#connection.query('IDENTIFY_SYSTEM');
+    return {
+      systemIdentifier: row?.systemid ?? '',
+      timeline: Number(row?.timeline),
+      flushLsn: parseLsn(row?.xlogpos ?? ''),
+    };
+  }
+
+  /** The text of that timeline's history file. The first timeline has none. */
+  async timelineHistory(timeline: number): Promise<string> {
+    if (timeline === 1) return '';
+    const [row] = await this.#connection.query(`TIMELINE_HISTORY ${timeline}`);
+    return row?.content ?? '';
+  }
+
+  /** Throws the source's reason if it will not send the WAL at `from`, which it must have written. Ends the connection. */
+  async tryStreaming(from: Lsn, timeline: number, slot: string | undefined): Promise<void> {
+    const through = slot === undefined ? '' : `SLOT ${quoteName(slot)} `;
+    const command = `START_REPLICATION ${through}PHYSICAL ${formatLsn(from)} TIMELINE ${timeline}`;
+    for await (const message of this.#connection.stream(command)) {
+      if (message.kind === 'copyDone' || (message.kind === 'copyData' && message.pieces[0]?.[0] === WAL_DATA)) return;
+    }
   }
 
   /** Keeps the source's WAL until this connection ends. The slot is temporary, so not even a kill leaves it behind. */
@@ -68,11 +114,11 @@ export class Source {
     const answer = this.#connection.stream(baseBackupCommand(this.majorVersion));
     this.#connection.setIdleTimeout(this.#patienceMs * CHECKPOINT_PATIENCE_FACTOR);
     return tarOfBaseBackup(answer, this.majorVersion, {
+      ...observer,
       onStart: (start, estimatedBytes) => {
         this.#connection.setIdleTimeout(this.#patienceMs);
         observer.onStart(start, estimatedBytes);
       },
-      onEnd: (end) => observer.onEnd(end),
     });
   }
 

@@ -1,13 +1,26 @@
 import type { Connstring } from '../../spec/connstring.ts';
+import { allowedAuthentication } from '../../spec/source-connstring.ts';
 import { PermanentError } from '../../system/errors.ts';
 import type { Channel } from './channel.ts';
 import { frontend } from './frontend-messages.ts';
+import { passwordFor } from './passfile.ts';
 
 const METHOD = { done: 0, cleartext: 3, md5: 5, sasl: 10, saslChallenge: 11, saslSignature: 12 };
+/** The names that `require_auth` has for them. */
+const METHOD_NAMES = new Map([
+  [METHOD.done, 'none'],
+  [METHOD.cleartext, 'password'],
+  [METHOD.md5, 'md5'],
+  [METHOD.sasl, 'scram-sha-256'],
+]);
 const SCRAM_WITH_BINDING = 'SCRAM-SHA-256-PLUS';
 
 /** Answers the server's requests, from the startup message until it accepts the user. */
-export async function authenticate(channel: Channel, user: string, connstring: Connstring): Promise<void> {
+export async function authenticate(
+  channel: Channel,
+  { user, database }: { user: string; database: string },
+  connstring: Connstring,
+): Promise<void> {
   const { method, data } = await nextRequest(channel);
   const binding = connstring.get('channel_binding') ?? 'prefer';
   const mechanisms = method === METHOD.sasl ? data.toString().split('\0') : [];
@@ -15,13 +28,19 @@ export async function authenticate(channel: Channel, user: string, connstring: C
   if (binding === 'require' && !(canBind && mechanisms.includes(SCRAM_WITH_BINDING))) {
     throw new PermanentError(`${channel.peer} does not offer SCRAM over TLS, which channel_binding=require asks for`);
   }
-  if (method === METHOD.done) return;
-  if (![METHOD.cleartext, METHOD.md5, METHOD.sasl].includes(method)) {
+  const name = METHOD_NAMES.get(method);
+  if (name === undefined) {
     throw new PermanentError(
       `${channel.peer} asks for authentication method ${method}; only passwords and client certificates are supported`,
     );
   }
-  const password = connstring.get('password');
+  const required = connstring.get('require_auth');
+  if (!allowedAuthentication(required).includes(name)) {
+    const demand = method === METHOD.done ? 'asks for no authentication' : `asks for authentication by ${name}`;
+    throw new PermanentError(`${channel.peer} ${demand}, which require_auth=${required ?? ''} does not allow`);
+  }
+  if (method === METHOD.done) return;
+  const password = passwordFor(connstring, user, database);
   if (password === undefined) throw new PermanentError(`${channel.peer} wants a password, and none was given`);
 
   if (method === METHOD.sasl) await exchangeScram(channel, password, mechanisms, canBind);

@@ -6,6 +6,7 @@ import type { BackendMessage, ControlMessage } from './backend-messages.ts';
 import { Channel } from './channel.ts';
 import { dial, type Encryption, encryptionAttempts } from './dial.ts';
 import { frontend } from './frontend-messages.ts';
+import { firstSuitableHost } from './hosts.ts';
 import { describePeer, HandshakeError } from './peer.ts';
 
 const CONNECT_TIMEOUT_MS = 10_000;
@@ -29,20 +30,27 @@ export type Row = Record<string, string | null>;
 export class WireConnection {
   /** What the server has reported, such as `server_version`. */
   readonly serverParameters = new Map<string, string>();
+  /** Of the one host that was chosen. */
+  readonly connstring: Connstring;
   readonly #channel: Channel;
   readonly #options: WireOptions;
   readonly #release: () => void;
   /** After an error the server still owes the message that ends the query. */
   #state: 'ready' | 'busy' | 'after-error' = 'busy';
 
-  private constructor(channel: Channel, options: WireOptions) {
+  private constructor(connstring: Connstring, channel: Channel, options: WireOptions) {
+    this.connstring = connstring;
     this.#channel = channel;
     this.#options = options;
     this.#release = onAbort(options.signal, () => channel.cut(options.signal.reason as Error));
   }
 
   /** Throws a `ServerError` if the server refuses, and a `PermanentError` if the connstring cannot work. */
-  static async open(connstring: Connstring, options: WireOptions): Promise<WireConnection> {
+  static open(connstring: Connstring, options: WireOptions): Promise<WireConnection> {
+    return firstSuitableHost(connstring, options.signal, (host) => WireConnection.#openHost(host, options));
+  }
+
+  static async #openHost(connstring: Connstring, options: WireOptions): Promise<WireConnection> {
     const [first, second] = encryptionAttempts(connstring);
     const timeoutMs = Number(connstring.get('connect_timeout')) * 1000;
     const what = `connecting to ${describePeer(connstring)}`;
@@ -67,11 +75,12 @@ export class WireConnection {
   ): Promise<WireConnection> {
     const parameters = startupParameters(connstring, options);
     const channel = new Channel(await dial(connstring, encryption, limit), describePeer(connstring));
-    const connection = new WireConnection(channel, options);
+    const connection = new WireConnection(connstring, channel, options);
     const release = onAbort(limit, () => channel.cut(limit.reason as Error));
     try {
       channel.write(frontend.startup(parameters));
-      await authenticate(channel, parameters.user, connstring);
+      const { user, database = user, replication } = parameters;
+      await authenticate(channel, { user, database: replication ? 'replication' : database }, connstring);
       await connection.#untilReady();
       channel.idleTimeoutMs = options.idleTimeoutMs;
       return connection;
@@ -177,11 +186,11 @@ export class WireConnection {
 }
 
 function startupParameters(connstring: Connstring, options: WireOptions): Record<string, string> & { user: string } {
-  const keywords = { database: 'dbname', application_name: 'application_name', options: 'options' };
-  const given = Object.entries(keywords).flatMap(([parameter, keyword]): [string, string][] => {
-    const value = connstring.get(keyword);
-    return value === undefined ? [] : [[parameter, value]];
-  });
+  const given = Object.entries({
+    database: connstring.get('dbname'),
+    application_name: connstring.get('application_name') ?? connstring.get('fallback_application_name'),
+    options: connstring.get('options'),
+  }).filter((entry): entry is [string, string] => entry[1] !== undefined);
   // Neon's servers ignore the user, but the protocol needs one.
   return { user: connstring.get('user') ?? 'no_user', ...Object.fromEntries(given), ...options.parameters };
 }

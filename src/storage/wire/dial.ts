@@ -33,8 +33,8 @@ export async function dial(connstring: Connstring, encryption: Encryption, signa
   const socket = connect({
     ...addressOf(connstring),
     noDelay: true,
-    keepAlive: true,
-    keepAliveInitialDelay: KEEPALIVE_AFTER_MS,
+    keepAlive: connstring.get('keepalives') !== '0',
+    keepAliveInitialDelay: Number(connstring.get('keepalives_idle')) * 1000 || KEEPALIVE_AFTER_MS,
   });
   // Each step below listens for its own errors; one that falls between two must not end the process.
   socket.on('error', () => undefined);
@@ -44,7 +44,8 @@ export async function dial(connstring: Connstring, encryption: Encryption, signa
       throw explain(`cannot connect to ${peer}`, error);
     });
     if (encryption === 'never') return socket;
-    if (await offersTls(socket, peer)) return await (await import('./tls.ts')).startTls(socket, connstring, signal);
+    const isOffered = connstring.get('sslnegotiation') === 'direct' || (await offersTls(socket, peer));
+    if (isOffered) return await (await import('./tls.ts')).startTls(socket, connstring, signal);
     if (encryption === 'if-offered') return socket;
     throw new PermanentError(`${peer} does not offer TLS, which sslmode=${sslModeOf(connstring)} asks for`);
   } catch (error) {

@@ -1,4 +1,4 @@
-import { type Connstring, formatHostAndPort } from '../../spec/connstring.ts';
+import { type Connstring, formatHostAndPort, hostsOf } from '../../spec/connstring.ts';
 
 const DEFAULT_PORT = 5432;
 
@@ -16,8 +16,8 @@ export function addressOf(connstring: Connstring): { path: string } | { host: st
   return host.startsWith('/') ? { path: `${host}/.s.PGSQL.${port}` } : { host, port };
 }
 
-/** Names the server without its password. */
+/** Names the server, or each of several, without its password. */
 export function describePeer(connstring: Connstring): string {
-  const address = addressOf(connstring);
-  return 'path' in address ? address.path : formatHostAndPort(address);
+  const addresses = hostsOf(connstring).map(addressOf);
+  return addresses.map((address) => ('path' in address ? address.path : formatHostAndPort(address))).join(', ');
 }

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { isIP, type Socket } from 'node:net';
 import { join } from 'node:path';
 import * as tls from 'node:tls';
@@ -29,6 +29,7 @@ export async function startTls(socket: Socket, connstring: Connstring, signal: A
     socket,
     host,
     servername: isIP(host) || connstring.get('sslsni') === '0' ? undefined : host,
+    ALPNProtocols: connstring.get('sslnegotiation') === 'direct' ? ['postgresql'] : undefined,
     secureContext: createContext(connstring, ca),
     rejectUnauthorized: trustsSystem || ca !== undefined,
     checkServerIdentity: (_, certificate) =>
@@ -49,14 +50,14 @@ export async function startTls(socket: Socket, connstring: Connstring, signal: A
 }
 
 function createContext(connstring: Connstring, ca: Buffer | undefined): tls.SecureContext {
-  const cert = readTlsFile(connstring, 'sslcert');
+  const cert = connstring.get('sslcertmode') === 'disable' ? undefined : readTlsFile(connstring, 'sslcert');
   const key = cert && readTlsFile(connstring, 'sslkey');
   const crl = readTlsFile(connstring, 'sslcrl');
   if (cert && !key) throw new PermanentError('a client certificate needs its key; give sslkey=FILE');
   try {
     return tls.createSecureContext({
       ca,
-      crl,
+      crl: [...(crl ? [crl] : []), ...readRevocationDirectory(connstring.get('sslcrldir'))],
       cert,
       key,
       passphrase: connstring.get('sslpassword'),
@@ -66,6 +67,14 @@ function createContext(connstring: Connstring, ca: Buffer | undefined): tls.Secu
   } catch (error) {
     throw new PermanentError(`the connstring's ssl settings cannot be used: ${messageOf(error)}`, { cause: error });
   }
+}
+
+/** `openssl rehash` names each list by a hash, with the ending ".r0". */
+function readRevocationDirectory(directory: string | undefined): Buffer[] {
+  if (directory === undefined) return [];
+  const names = readdirSync(directory).filter((name) => /\.r\d+$/.test(name));
+  if (names.length === 0) throw new Error(`sslcrldir ${directory} has no list; prepare it with openssl rehash`);
+  return names.map((name) => readFileSync(join(directory, name)));
 }
 
 function readTlsFile(connstring: Connstring, keyword: keyof typeof USUAL_FILES): Buffer | undefined {
