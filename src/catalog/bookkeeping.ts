@@ -4,7 +4,7 @@ import type { Session } from '../postgres/session.ts';
 import { refuse } from '../spec/problems.ts';
 import type { Spec } from '../spec/spec.ts';
 import { type OwnTable, readTableState, type TableState } from './read/own-table.ts';
-import { homeStep } from './steps.ts';
+import { clusterStep } from './steps.ts';
 import type { CatalogProfile, Step } from './types.ts';
 
 const FORMAT = 'compute-agent format 1';
@@ -50,10 +50,10 @@ export class Bookkeeping {
 
   /** Asks nothing unless the spec has something to look up. */
   static async read(session: Session, spec: Spec, profile: CatalogProfile): Promise<Bookkeeping> {
-    const books = new Bookkeeping(spec, profile);
-    if (spec.operationUuid !== undefined && spec.deltas.length > 0) await books.#readDeltas(session);
-    if (spec.dropSubscriptionsBeforeStart) await books.#readSubscriptions(session);
-    return books;
+    const bookkeeping = new Bookkeeping(spec, profile);
+    if (spec.operationUuid !== undefined && spec.deltas.length > 0) await bookkeeping.#readDeltas(session);
+    if (spec.dropSubscriptionsBeforeStart) await bookkeeping.#readSubscriptions(session);
+    return bookkeeping;
   }
 
   /** Creates the tables that were looked for and are missing. */
@@ -66,7 +66,7 @@ export class Bookkeeping {
       const table = `${this.#schema}.${name}`;
       sql.push(`CREATE TABLE ${table} (${TABLES[name].definition})`, `COMMENT ON TABLE ${table} IS '${FORMAT}'`);
     }
-    return [homeStep('set_up_bookkeeping', this.#schema, sql)];
+    return [clusterStep('set_up_bookkeeping', this.#schema, sql)];
   }
 
   record({ digest, oid, done }: DeltaRecord): string {

@@ -63,7 +63,7 @@ export async function migrate(
 ): Promise<void> {
   if (profile.flavour !== 'neon') return;
   await withDeadline('migrating the catalog', TIMEOUT_MS, signal, (limit) =>
-    admin.use(MAINTENANCE_DATABASE, limit, async (session) => {
+    admin.useAlone(MAINTENANCE_DATABASE, 'migrations', limit, async (session) => {
       const { privilegedRole: privilegedName } = profile;
       const privileged = quoteName(privilegedName);
       const cluster = { session, privileged, privilegedName, version: admin.majorVersion, listedRoles };

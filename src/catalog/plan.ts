@@ -6,20 +6,20 @@ import type { Spec } from '../spec/spec.ts';
 import { nextTurn, withDeadline } from '../system/time.ts';
 import { namingBlockers } from './blockers.ts';
 import { Bookkeeping } from './bookkeeping.ts';
-import { checkExtensions, databasesToSurvey, planContents, type Survey } from './decide/contents.ts';
+import { checkExtensions, databasesToEnter, planContents, type ContentsByDatabase } from './decide/contents.ts';
 import { createDatabase, inTemplateOrder, planDatabaseChanges } from './decide/databases.ts';
 import { planRoleDeletions } from './decide/delete-role.ts';
 import { planDeltas } from './decide/deltas.ts';
 import { Draft } from './decide/draft.ts';
 import { dropInvalidDatabases } from './decide/drop-database.ts';
 import { noteEmptyPasswords } from './decide/empty-passwords.ts';
-import { hasHomeWork, planHome } from './decide/home.ts';
+import { needsMaintenanceDatabase, planMaintenanceDatabase } from './decide/maintenance-database.ts';
 import { checkDeltas, checkReferences } from './decide/refusals.ts';
 import { planRoles } from './decide/roles.ts';
 import { planInheritedSubscriptions } from './decide/subscriptions.ts';
 import { inParallel } from './in-parallel.ts';
 import { type Contents, readAvailableExtensions, readContents } from './read/contents.ts';
-import { readFootprints } from './read/footprints.ts';
+import { readRoleDependencies } from './read/role-dependencies.ts';
 import { readSnapshot } from './read/snapshot.ts';
 import { oneByOne, together } from './steps.ts';
 import type { CatalogPlan, CatalogProfile, Stage, Step } from './types.ts';
@@ -35,19 +35,19 @@ export async function planCatalog(
   profile: CatalogProfile,
   signal: AbortSignal,
 ): Promise<CatalogPlan> {
-  const includesHome = hasHomeWork(profile);
+  const includesMaintenance = needsMaintenanceDatabase(profile);
   const asksForAnything =
     spec.roles.length + spec.databases.length + spec.deltas.length > 0 || spec.dropSubscriptionsBeforeStart;
-  if (!asksForAnything && !includesHome) return { steps: [], stages: [], warnings: [] };
+  if (!asksForAnything && !includesMaintenance) return { steps: [], stages: [], warnings: [] };
 
   const read: Reader = (database, work) =>
     withDeadline(`reading the catalog of ${quoteName(database)}`, READ_TIMEOUT_MS, signal, (limit) =>
       admin.use(database, limit, (session) => namingBlockers(admin, session, () => work(session))),
     );
   const { address, majorVersion: version } = admin;
-  const { snapshot, books } = await read(MAINTENANCE_DATABASE, async (session) => ({
-    snapshot: await readSnapshot(session, { spec, profile, version, includesHome }),
-    books: await Bookkeeping.read(session, spec, profile),
+  const { snapshot, bookkeeping } = await read(MAINTENANCE_DATABASE, async (session) => ({
+    snapshot: await readSnapshot(session, { spec, profile, version, includesMaintenance }),
+    bookkeeping: await Bookkeeping.read(session, spec, profile),
   }));
   const facts = { name: address.user, usesPassword: address.password !== undefined, serverVersion: version };
   // Reading many roles and planning for them each take a while; a request may be waiting.
@@ -57,30 +57,32 @@ export async function planCatalog(
   checkDeltas(draft);
   refuseIfAny(draft.problems);
   const invalidDatabases = dropInvalidDatabases(draft);
-  const deltas = planDeltas(draft, books);
+  const deltas = planDeltas(draft, bookkeeping);
   checkReferences(draft);
   const rounds = inTemplateOrder(draft);
   refuseIfAny(draft.problems);
 
   await noteEmptyPasswords(draft, signal);
-  const survey = await surveyDatabases(draft, admin.concurrency, read);
-  const leavers = deltas.roleDeletions.map(({ role }) => role.oid);
-  const footprints =
-    leavers.length > 0 ? await read(MAINTENANCE_DATABASE, (session) => readFootprints(session, leavers)) : new Map();
+  const contentsByDatabase = await readDatabases(draft, admin.concurrency, read);
+  const deletedRoles = deltas.roleDeletions.map(({ role }) => role.oid);
+  const dependencies =
+    deletedRoles.length > 0
+      ? await read(MAINTENANCE_DATABASE, (session) => readRoleDependencies(session, deletedRoles))
+      : new Map();
 
   const stages: Stage[] = [
-    together([...books.setUp(), ...deltas.records]),
+    together([...bookkeeping.setUp(), ...deltas.records]),
     together([...deltas.roleSteps, ...planRoles(draft)]),
     ...invalidDatabases,
     ...deltas.databaseStages,
     together(planDatabaseChanges(draft)),
-    ...planInheritedSubscriptions(draft, books),
+    ...planInheritedSubscriptions(draft, bookkeeping),
     ...rounds.flatMap((round) => [
       round.flatMap((wanted) => (draft.databases.has(wanted.name) ? [] : oneByOne([createDatabase(draft, wanted)]))),
-      round.flatMap((wanted) => together(planContents(draft, wanted, survey))),
+      round.flatMap((wanted) => together(planContents(draft, wanted, contentsByDatabase))),
     ]),
-    together(planHome(draft)),
-    ...planRoleDeletions(draft, deltas.roleDeletions, footprints, rounds.flat()),
+    together(planMaintenanceDatabase(draft)),
+    ...planRoleDeletions(draft, deltas.roleDeletions, dependencies, rounds.flat()),
   ].filter((stage) => stage.length > 0);
   const steps = stages.flat().flatMap((job): Step[] => job.steps);
 
@@ -92,14 +94,14 @@ export async function planCatalog(
   return { steps, stages, warnings: draft.warnings };
 }
 
-async function surveyDatabases(draft: Draft, concurrency: number, read: Reader): Promise<Survey> {
-  const survey = new Map<number, Contents>();
-  await inParallel(databasesToSurvey(draft), concurrency, async ({ oid, name }) => {
+async function readDatabases(draft: Draft, concurrency: number, read: Reader): Promise<ContentsByDatabase> {
+  const contentsByDatabase = new Map<number, Contents>();
+  await inParallel(databasesToEnter(draft), concurrency, async ({ oid, name }) => {
     try {
-      survey.set(oid, await read(name, (session) => readContents(session, draft.profile.privilegedRole)));
+      contentsByDatabase.set(oid, await read(name, (session) => readContents(session, draft.profile.privilegedRole)));
     } catch (error) {
       throw new Error(`cannot look into database ${quoteName(name)}: ${describeSqlError(error)}`, { cause: error });
     }
   });
-  return survey;
+  return contentsByDatabase;
 }

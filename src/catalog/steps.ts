@@ -3,13 +3,13 @@ import { quoteName } from '../postgres/quoting.ts';
 import type { Job, Step } from './types.ts';
 
 /** The description begins with the action and its target, as in `create role "app"`, and `detail` follows. */
-export function homeStep(action: string, target: string, sql: string[], detail = ''): Step {
+export function clusterStep(action: string, target: string, sql: string[], detail = ''): Step {
   const description = `${action.replaceAll('_', ' ')} ${quoteName(target)}${detail}`;
   return { action, target, description, database: MAINTENANCE_DATABASE, sql };
 }
 
 export function stepIn(database: string, action: string, target: string, sql: string[], detail = ''): Step {
-  return { ...homeStep(action, target, sql, `${detail} in database ${quoteName(database)}`), database };
+  return { ...clusterStep(action, target, sql, `${detail} in database ${quoteName(database)}`), database };
 }
 
 /** A job that runs the steps as one transaction, or no job if there are none. */

@@ -36,6 +36,8 @@ function pinnedSettings(user: string, majorVersion: number): Record<string, stri
     bytea_output: 'hex',
     quote_all_identifiers: 'off',
     jit: 'off',
+    track_activities: 'on',
+    'plpgsql.extra_errors': 'none',
     // The agent's statements carry password verifiers.
     log_statement: 'none',
     log_min_duration_statement: '-1',
@@ -61,6 +63,7 @@ export class Admin {
   #idle: Session | undefined;
   #observer: Session | undefined;
   #isClosed = false;
+  #isStarting = false;
 
   constructor(
     address: AdminAddress,
@@ -72,6 +75,10 @@ export class Admin {
     this.majorVersion = majorVersion;
     this.agentSessions = agentSessions;
     this.settings = { ...pinnedSettings(address.user, majorVersion), ...settings };
+  }
+
+  get isStarting(): boolean {
+    return this.#isStarting;
   }
 
   get concurrency(): number {
@@ -109,14 +116,23 @@ export class Admin {
     signal: AbortSignal,
     work: (session: Session) => Promise<T>,
   ): Promise<T> {
-    const leave = this.agentSessions.begin(database);
-    let session: Session | undefined;
+    const session = await this.#open(database, purpose, signal);
     try {
-      const opened = (session = await this.#open(database, purpose, signal));
-      return await opened.during(signal, () => work(opened));
+      return await session.during(signal, () => work(session));
     } finally {
-      await session?.close();
-      leave(session !== undefined);
+      await session.close();
+    }
+  }
+
+  /** While `work` runs, no client has been told that the compute is up, so the concurrency may be raised for it. */
+  async duringStart<T>(work: () => Promise<T>): Promise<T> {
+    const { concurrency } = this;
+    this.#isStarting = true;
+    try {
+      return await work();
+    } finally {
+      this.#isStarting = false;
+      this.concurrency = concurrency;
     }
   }
 
@@ -151,6 +167,7 @@ export class Admin {
       database,
       applicationName: `compute_ctl:${purpose}`,
       settings: this.settings,
+      agentSessions: this.agentSessions,
     };
     for (const giveUpAt = performance.now() + FREE_SLOT_WAIT_MS; ;) {
       if (this.#isClosed) throw new Error('Postgres is stopping');

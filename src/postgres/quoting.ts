@@ -1,3 +1,5 @@
+// pg has the same two functions, but specs and plans are built before Postgres is spawned, and pg is slow to load.
+
 export function quoteName(name: string): string {
   return `"${name.replaceAll('"', '""')}"`;
 }

@@ -1,3 +1,5 @@
+import type { Problem } from './problems.ts';
+
 /** The part of a spec that is about roles and databases. */
 export interface CatalogSpec {
   /** False in read-only modes and with `skip_pg_catalog_updates`. */
@@ -9,6 +11,8 @@ export interface CatalogSpec {
   deltas: Delta[];
   reconfigureConcurrency: number;
   dropSubscriptionsBeforeStart: boolean;
+  /** Bad entries that were ignored, where compute_ctl would not have refused the spec for them. */
+  ignoredEntries?: Problem[];
 }
 
 export const ROLE_FLAGS = [
@@ -38,9 +42,7 @@ export interface RoleSpec extends RoleOptions {
   privileged: boolean;
   inRoles: string[];
   settings?: SessionDefault[];
-  /** Where a plaintext password is to be read from. `password` is then undefined. */
-  passwordSource?: { file: string } | { env: string };
-  /** What `passwordSource` held when the spec was loaded. Only its verifier is ever sent to Postgres. */
+  /** From `password_file` or `password_env`, in place of `password`. Only its verifier is ever sent to Postgres. */
   plainPassword?: string;
 }
 
@@ -82,12 +84,13 @@ export interface DatabaseSpec extends DatabaseOptions {
   schemas?: SchemaSpec[];
   grants?: GrantSpec[];
   settings?: SessionDefault[];
-  initSql?: InitScript[];
+  /** The text of each script, files included. */
+  initSql?: string[];
 }
 
 export interface SchemaSpec {
   name: string;
-  owner: string;
+  owner: string | undefined;
 }
 
 export type Access = 'read' | 'write' | 'all';
@@ -97,12 +100,6 @@ export interface GrantSpec {
   access: Access;
   /** Undefined means every schema that is not Postgres's own. */
   schemas: string[] | undefined;
-}
-
-/** One with a `file` gets its `text` when the spec is loaded. */
-export interface InitScript {
-  file?: string;
-  text?: string;
 }
 
 export interface ExtensionSpec {

@@ -1,22 +1,28 @@
 import type { CatalogSpec, DatabaseSpec, RoleSpec } from './catalog-spec.ts';
 import { type Problem, shown } from './problems.ts';
+import { type References, UNREAD } from './references.ts';
 import type { CheckedSpec } from './schema/document.ts';
 
-export function resolveCatalog(spec: CheckedSpec, isPrimary: boolean, onNeon: boolean): CatalogSpec {
+export function resolveCatalog(
+  spec: CheckedSpec,
+  isPrimary: boolean,
+  onNeon: boolean,
+  references: References = UNREAD,
+): CatalogSpec {
   return {
     managesCatalog: isPrimary && !spec.skip_pg_catalog_updates,
     reconcile: spec.cluster?.reconcile ?? undefined,
-    roles: resolveRoles(spec, onNeon),
-    databases: resolveDatabases(spec),
+    roles: resolveRoles(spec, onNeon, references),
+    databases: resolveDatabases(spec, references),
     deltas: spec.delta_operations ?? [],
     reconfigureConcurrency: spec.reconfigure_concurrency ?? 1,
     dropSubscriptionsBeforeStart: spec.drop_subscriptions_before_start ?? false,
   };
 }
 
-function resolveRoles(spec: CheckedSpec, onNeon: boolean): RoleSpec[] {
+function resolveRoles(spec: CheckedSpec, onNeon: boolean, references: References): RoleSpec[] {
   const jwtRoles = new Set(spec.local_proxy_config?.jwks?.flatMap((provider) => provider.role_names ?? []));
-  return (spec.cluster?.roles ?? []).map((role) => {
+  return (spec.cluster?.roles ?? []).map((role, index) => {
     const resolved: RoleSpec = {
       name: role.name,
       // compute_ctl cannot tell an absent password from a null one, and its control planes rely on that.
@@ -28,14 +34,13 @@ function resolveRoles(spec: CheckedSpec, onNeon: boolean): RoleSpec[] {
       inRoles: role.in_roles ?? [],
       settings: role.settings ?? undefined,
     };
-    if (role.password_file) return { ...resolved, password: undefined, passwordSource: { file: role.password_file } };
-    if (role.password_env) return { ...resolved, password: undefined, passwordSource: { env: role.password_env } };
-    return resolved;
+    if (!role.password_file && !role.password_env) return resolved;
+    return { ...resolved, password: undefined, plainPassword: references.password(role, `cluster.roles[${index}]`) };
   });
 }
 
-function resolveDatabases(spec: CheckedSpec): DatabaseSpec[] {
-  return (spec.cluster?.databases ?? []).map((database) => ({
+function resolveDatabases(spec: CheckedSpec, references: References): DatabaseSpec[] {
+  return (spec.cluster?.databases ?? []).map((database, index) => ({
     name: database.name,
     owner: database.owner,
     creation: {},
@@ -45,15 +50,25 @@ function resolveDatabases(spec: CheckedSpec): DatabaseSpec[] {
       version: version ?? undefined,
       schema: schema ?? undefined,
     })),
-    schemas: database.schemas?.map(({ name, owner }) => ({ name, owner: owner ?? database.owner })),
+    schemas: database.schemas?.map(({ name, owner }) => ({ name, owner: owner ?? undefined })),
     grants: database.grants?.map(({ role, access, schemas }) => ({
       role,
       access,
       schemas: schemas ?? undefined,
     })),
     settings: database.settings ?? undefined,
-    initSql: database.init_sql ?? undefined,
+    initSql: database.init_sql
+      ? resolveScripts(database.init_sql, `cluster.databases[${index}].init_sql`, references)
+      : undefined,
   }));
+}
+
+type Script = string | { file: string };
+
+function resolveScripts(scripts: Script | Script[], path: string, references: References): string[] {
+  if (Array.isArray(scripts))
+    return scripts.flatMap((script, index) => resolveScripts(script, `${path}[${index}]`, references));
+  return [typeof scripts === 'string' ? scripts : (references.file(scripts.file, `${path}.file`) ?? '')];
 }
 
 /** Without an id nothing records the delete, so every restart would delete the new object's data again. */

@@ -9,7 +9,7 @@ import type { Draft } from './draft.ts';
 import { ensureExtension, whyUnavailable } from './extensions.ts';
 
 /** The contents of the databases that were entered, by OID. */
-export type Survey = ReadonlyMap<number, Contents>;
+export type ContentsByDatabase = ReadonlyMap<number, Contents>;
 
 /** `zenith_admin` was the admin of Neon's oldest clusters, and `web_access` their role for logins without a password. */
 function preparePublicSql(privilegedRole: string): string {
@@ -36,7 +36,7 @@ function grantThisDatabaseSql(privilegedRole: string): string {
 }
 
 /** The listed databases that may have work inside, and can be entered now. No other is entered. */
-export function databasesToSurvey(draft: Draft): Database[] {
+export function databasesToEnter(draft: Draft): Database[] {
   const prepared = new Set(draft.snapshot.preparedDatabases);
   return draft.spec.databases.flatMap(({ name, extensions }) => {
     const database = draft.databases.get(name);
@@ -46,7 +46,7 @@ export function databasesToSurvey(draft: Draft): Database[] {
 }
 
 /** The steps inside one listed database. Where its contents are unknown, they are ones that do no harm if not needed. */
-export function planContents(draft: Draft, wanted: DatabaseSpec, survey: Survey): Step[] {
+export function planContents(draft: Draft, wanted: DatabaseSpec, contentsByDatabase: ContentsByDatabase): Step[] {
   const { name, extensions } = wanted;
   if (!draft.willAllowConnections(name)) {
     const message = `database ${shown(name)} does not allow connections, so its extensions are not looked at`;
@@ -54,7 +54,7 @@ export function planContents(draft: Draft, wanted: DatabaseSpec, survey: Survey)
     return [];
   }
   const database = draft.databases.get(name);
-  const contents = database && survey.get(database.oid);
+  const contents = database && contentsByDatabase.get(database.oid);
   if (database?.allowConnections && !contents) return [];
 
   const steps: Step[] = [];

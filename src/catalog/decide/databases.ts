@@ -2,7 +2,7 @@ import { quoteName, quoteText } from '../../postgres/quoting.ts';
 import type { CreationOption, DatabaseOptions, DatabaseSpec } from '../../spec/catalog-spec.ts';
 import { shown } from '../../spec/problems.ts';
 import type { Database } from '../read/snapshot.ts';
-import { homeStep } from '../steps.ts';
+import { clusterStep } from '../steps.ts';
 import type { Step } from '../types.ts';
 import type { Draft } from './draft.ts';
 
@@ -22,7 +22,7 @@ export function planDatabaseChanges(draft: Draft): Step[] {
     if (draft.roles.get(wanted.owner)?.oid !== database.ownerOid) options.push(`OWNER TO ${quoteName(wanted.owner)}`);
     if (options.length === 0) return [];
     const sql = options.map((option) => `ALTER DATABASE ${quoteName(wanted.name)} ${option}`);
-    return homeStep('alter_database', wanted.name, sql, `: ${options.join(', ')}`);
+    return clusterStep('alter_database', wanted.name, sql, `: ${options.join(', ')}`);
   });
 }
 
@@ -32,7 +32,7 @@ export function createDatabase(draft: Draft, wanted: DatabaseSpec): Step {
   if (draft.usesPrivilegedRole) {
     sql.push(`GRANT ALL ON DATABASE ${quoteName(name)} TO ${quoteName(draft.profile.privilegedRole)}`);
   }
-  return homeStep('create_database', name, sql);
+  return clusterStep('create_database', name, sql);
 }
 
 /** The listed databases in rounds, so that each is finished before any that is copied from it. */

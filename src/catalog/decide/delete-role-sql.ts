@@ -6,14 +6,14 @@ import { block } from '../steps.ts';
 const TABLES_PER_TRANSACTION = 50;
 
 const variables = (role: number): string => `
-  leaver regrole := ${role}::oid;
+  old_owner regrole := ${role}::oid;
   here oid := (SELECT oid FROM pg_database WHERE datname = current_database());
-  heir regrole := (SELECT datdba FROM pg_database WHERE oid = here);
+  new_owner regrole := (SELECT datdba FROM pg_database WHERE oid = here);
   item record;`;
 
 /** Whether what the role wrote would gain a superuser's rights by changing hands. */
-const GAINS_RIGHTS = `(SELECT rolsuper FROM pg_authid WHERE oid = heir)
-          AND NOT (SELECT rolsuper FROM pg_authid WHERE oid = leaver)`;
+const GAINS_RIGHTS = `(SELECT rolsuper FROM pg_authid WHERE oid = new_owner)
+          AND NOT (SELECT rolsuper FROM pg_authid WHERE oid = old_owner)`;
 
 /** All are told at once, and then waited for: a session takes its temporary tables and its locks with it. */
 export function endSessionsSql(role: number): string[] {
@@ -57,7 +57,7 @@ END`);
 const handOverSpecial = (objects: string): string => `
   FOR item IN ${objects} LOOP
     BEGIN
-      EXECUTE format('ALTER %s %I OWNER TO %s', item.kind, item.name, heir);
+      EXECUTE format('ALTER %s %I OWNER TO %s', item.kind, item.name, new_owner);
     EXCEPTION WHEN insufficient_privilege THEN
       EXECUTE format('ALTER %s %I OWNER TO CURRENT_USER', item.kind, item.name);
     END;
@@ -66,7 +66,7 @@ const handOverSpecial = (objects: string): string => `
 /** Subscriptions count as shared objects, but can be altered only from their own database. */
 export function handOverSubscriptionsSql(role: number): string {
   const subscriptions = `
-    SELECT 'SUBSCRIPTION' AS kind, subname AS name FROM pg_subscription WHERE subowner = leaver AND subdbid = here`;
+    SELECT 'SUBSCRIPTION' AS kind, subname AS name FROM pg_subscription WHERE subowner = old_owner AND subdbid = here`;
   return block(`\nDECLARE ${variables(role)}\nBEGIN ${handOverSpecial(subscriptions)}\nEND`);
 }
 
@@ -77,10 +77,10 @@ DECLARE ${variables(role)}
 BEGIN
   FOR item IN
     SELECT oid, relkind, row_number() OVER () AS position FROM pg_class
-    WHERE relowner = leaver AND relkind IN ('r', 'p', 'v', 'm', 'f') AND relpersistence <> 't'
+    WHERE relowner = old_owner AND relkind IN ('r', 'p', 'v', 'm', 'f') AND relpersistence <> 't'
   LOOP
     IF EXISTS (SELECT FROM pg_class WHERE oid = item.oid) THEN
-      EXECUTE format('ALTER TABLE %s OWNER TO %s', item.oid::regclass, heir);
+      EXECUTE format('ALTER TABLE %s OWNER TO %s', item.oid::regclass, new_owner);
       IF item.relkind = 'v' AND current_setting('server_version_num')::int >= 150000 AND ${GAINS_RIGHTS} THEN
         EXECUTE format('ALTER VIEW %s SET (security_invoker)', item.oid::regclass);
       END IF;
@@ -96,28 +96,28 @@ END`);
  */
 export function handOverRestSql(role: number): string {
   const special = `
-    SELECT 'EVENT TRIGGER' AS kind, evtname AS name FROM pg_event_trigger WHERE evtowner = leaver
-    UNION ALL SELECT 'FOREIGN DATA WRAPPER', fdwname FROM pg_foreign_data_wrapper WHERE fdwowner = leaver`;
+    SELECT 'EVENT TRIGGER' AS kind, evtname AS name FROM pg_event_trigger WHERE evtowner = old_owner
+    UNION ALL SELECT 'FOREIGN DATA WRAPPER', fdwname FROM pg_foreign_data_wrapper WHERE fdwowner = old_owner`;
   return block(`
 DECLARE ${variables(role)}
   definers oid[];
 BEGIN ${handOverSpecial(special)}
   FOR attempt IN 1..5 LOOP
     BEGIN
-      definers := ARRAY(SELECT oid FROM pg_proc WHERE prosecdef AND proowner = heir);
-      EXECUTE format('REASSIGN OWNED BY %s TO %s', leaver, heir);
+      definers := ARRAY(SELECT oid FROM pg_proc WHERE prosecdef AND proowner = new_owner);
+      EXECUTE format('REASSIGN OWNED BY %s TO %s', old_owner, new_owner);
       FOR item IN
-        SELECT oid FROM pg_proc WHERE prosecdef AND proowner = heir AND oid <> ALL (definers)
+        SELECT oid FROM pg_proc WHERE prosecdef AND proowner = new_owner AND oid <> ALL (definers)
           AND ${GAINS_RIGHTS}
       LOOP
         EXECUTE format('ALTER ROUTINE %s SECURITY INVOKER', item.oid::regprocedure);
       END LOOP;
-      EXECUTE format('DROP OWNED BY %s', leaver);
+      EXECUTE format('DROP OWNED BY %s', old_owner);
       IF EXISTS (
         SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'relation' AND mode = 'AccessExclusiveLock'
           AND relation NOT IN (SELECT oid FROM pg_class)
       ) THEN
-        RAISE object_in_use USING MESSAGE = format('role %s keeps getting new tables', leaver);
+        RAISE object_in_use USING MESSAGE = format('role %s keeps getting new tables', old_owner);
       END IF;
       RETURN;
     EXCEPTION WHEN object_in_use THEN
@@ -139,7 +139,7 @@ DECLARE ${variables(role)}
 BEGIN
   FOR item IN
     SELECT dbid, classid, objid, objsubid FROM pg_shdepend
-    WHERE refclassid = 'pg_authid'::regclass AND refobjid = leaver AND deptype = 'a' AND dbid IN (0, here)
+    WHERE refclassid = 'pg_authid'::regclass AND refobjid = old_owner AND deptype = 'a' AND dbid IN (0, here)
   LOOP
     SELECT attrelid::regclass AS catalog, attname AS list,
       format(CASE WHEN item.objsubid = 0 THEN 'oid = %s' ELSE 'attrelid = %s AND attnum = %s' END,
@@ -154,7 +154,7 @@ BEGIN
       'UPDATE %1$s SET %2$I = (SELECT array_agg(entry) FROM unnest(%2$I) entry
          WHERE NOT EXISTS (SELECT FROM aclexplode(ARRAY[entry]) WHERE $1 IN (grantee, grantor)))
        WHERE %3$s RETURNING %2$I', place.catalog, place.list, place.filter)
-    INTO list USING leaver::oid;
+    INTO list USING old_owner::oid;
     DELETE FROM pg_shdepend
     WHERE (dbid, classid, objid, objsubid, deptype) = (item.dbid, item.classid, item.objid, item.objsubid, 'a')
       AND NOT EXISTS (SELECT FROM aclexplode(list) WHERE refobjid IN (grantee, grantor));

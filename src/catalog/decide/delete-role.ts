@@ -2,8 +2,8 @@ import { MAINTENANCE_DATABASE } from '../../postgres/admin.ts';
 import { quoteName } from '../../postgres/quoting.ts';
 import type { DatabaseSpec } from '../../spec/catalog-spec.ts';
 import { shown } from '../../spec/problems.ts';
-import { type Footprints, SHARED_OBJECTS } from '../read/footprints.ts';
-import { homeStep, oneByOne, stepIn, together } from '../steps.ts';
+import { type RoleDependencies, SHARED_OBJECTS } from '../read/role-dependencies.ts';
+import { clusterStep, oneByOne, stepIn, together } from '../steps.ts';
 import type { Stage, Step } from '../types.ts';
 import { templateOf } from './databases.ts';
 import type { RoleDeletion } from './deltas.ts';
@@ -17,7 +17,7 @@ const DROPS_PER_TRANSACTION = 200;
 export function planRoleDeletions(
   draft: Draft,
   deletions: RoleDeletion[],
-  footprints: Footprints,
+  dependencies: RoleDependencies,
   creationOrder: DatabaseSpec[],
 ): Stage[] {
   if (deletions.length === 0) return [];
@@ -27,33 +27,35 @@ export function planRoleDeletions(
   const contents: Step[] = [];
   for (const deletion of deletions) {
     const { name, role } = deletion;
-    const footprint = footprints.get(role.oid);
-    const hasShared = footprint?.has(SHARED_OBJECTS) === true;
+    const dependsIn = dependencies.get(role.oid);
+    const hasShared = dependsIn?.has(SHARED_OBJECTS) === true;
     const sharedSql = hasShared ? [sql.handOverSharedSql(role.oid)] : [];
     if (hasShared && draft.admin.serverVersion >= 16) sharedSql.push(sql.keepMembershipsSql(role.oid));
-    shared.push(homeStep('release_role', name, [...sql.endSessionsSql(role.oid), ...sharedSql], ' from its sessions'));
-    if (!footprint) continue;
+    shared.push(
+      clusterStep('release_role', name, [...sql.endSessionsSql(role.oid), ...sharedSql], ' from its sessions'),
+    );
+    if (!dependsIn) continue;
 
     const owned = draft.snapshot.subscriptions.filter(({ ownerOid }) => ownerOid === role.oid);
     for (const [database, origin] of origins) {
       const subscribes = draft.databases.has(database) && owned.some(({ databaseOid }) => databaseOid === origin);
-      const hasObjects = footprint.has(origin) || (hasShared && database === MAINTENANCE_DATABASE);
+      const hasObjects = dependsIn.has(origin) || (hasShared && database === MAINTENANCE_DATABASE);
       if (!(subscribes || hasObjects) || !canEnter(draft, deletion, database)) continue;
       if (subscribes) subscriptions.push(handOver(deletion, database, 'subscriptions'));
       if (hasObjects) contents.push(handOver(deletion, database, 'objects'));
-      if (footprint.has(origin) && !role.SUPERUSER && hasSuperuserOwner(draft, database)) {
+      if (dependsIn.has(origin) && !role.SUPERUSER && hasSuperuserOwner(draft, database)) {
         const handover = `whatever role ${shown(name)} owns in database ${shown(database)} passes to a superuser`;
         draft.warn(deletion.path, `${handover}; review its rules, views and index expressions`);
       }
     }
   }
-  const isHome = ({ database }: Step): boolean => database === MAINTENANCE_DATABASE;
+  const isInMaintenance = ({ database }: Step): boolean => database === MAINTENANCE_DATABASE;
   return [
     oneByOne(shared),
     byDatabase(subscriptions),
     // On its own, because the first to run also edits the shared objects.
-    oneByOne(contents.filter(isHome)),
-    byDatabase(contents.filter((step) => !isHome(step))),
+    oneByOne(contents.filter(isInMaintenance)),
+    byDatabase(contents.filter((step) => !isInMaintenance(step))),
     ...dropRoles(deletions),
   ];
 }
@@ -111,7 +113,7 @@ function dropRoles(deletions: RoleDeletion[]): Stage[] {
   for (let start = 0; start < deletions.length; start += DROPS_PER_TRANSACTION) {
     const steps = deletions.slice(start, start + DROPS_PER_TRANSACTION).map(({ name, finalName, markDone }) => {
       const detail = finalName === name ? '' : `, now ${quoteName(finalName)}`;
-      return homeStep('drop_role', name, [`DROP ROLE IF EXISTS ${quoteName(finalName)}`, ...markDone], detail);
+      return clusterStep('drop_role', name, [`DROP ROLE IF EXISTS ${quoteName(finalName)}`, ...markDone], detail);
     });
     stages.push(together(steps));
   }

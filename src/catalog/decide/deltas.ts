@@ -4,7 +4,7 @@ import { shown } from '../../spec/problems.ts';
 import { shortDigest } from '../../system/digest.ts';
 import type { Bookkeeping } from '../bookkeeping.ts';
 import type { Role } from '../read/roles.ts';
-import { homeStep, together } from '../steps.ts';
+import { clusterStep, together } from '../steps.ts';
 import type { Stage, Step } from '../types.ts';
 import type { Draft } from './draft.ts';
 import { dropDatabase } from './drop-database.ts';
@@ -36,13 +36,13 @@ interface Due {
   markDone: string[];
 }
 
-const parkedName = (oid: number): string => `deleted_role_${oid}`;
+const nameUntilDropped = (oid: number): string => `deleted_role_${oid}`;
 
 /**
  * Runs the delta operations on the draft's names, in order. With an `operation_uuid`, each is bound to the object that
  * it first found, so no later run can mistake a newer object of that name for it.
  */
-export function planDeltas(draft: Draft, books: Bookkeeping): DeltaWork {
+export function planDeltas(draft: Draft, bookkeeping: Bookkeeping): DeltaWork {
   const { operationUuid, deltas } = draft.spec;
   const work: DeltaWork = { records: [], roleSteps: [], databaseStages: [], roleDeletions: [] };
   if (deltas.length === 0) return work;
@@ -50,14 +50,14 @@ export function planDeltas(draft: Draft, books: Bookkeeping): DeltaWork {
   const records: string[] = [];
 
   for (const [index, { delta, digest }] of withDigests(deltas).entries()) {
-    const record = books.deltas.get(digest);
+    const record = bookkeeping.deltas.get(digest);
     if (record?.done) continue;
     const path = `delta_operations[${index}]`;
     const name = currentName(draft, delta, record?.oid);
     const oid =
       name === undefined || !canRun(draft, delta, path) ? null : (objectsOf(draft, delta).get(name)?.oid ?? null);
-    const markDone = operationUuid === undefined ? [] : [books.markDone(digest)];
-    if (operationUuid !== undefined && !record) records.push(books.record({ digest, oid, done: oid === null }));
+    const markDone = operationUuid === undefined ? [] : [bookkeeping.markDone(digest)];
+    if (operationUuid !== undefined && !record) records.push(bookkeeping.record({ digest, oid, done: oid === null }));
     if (name === undefined || oid === null) {
       if (record) records.push(...markDone);
     } else if (delta.action === 'delete_role') {
@@ -68,7 +68,7 @@ export function planDeltas(draft: Draft, books: Bookkeeping): DeltaWork {
     }
   }
   if (operationUuid !== undefined && records.length > 0) {
-    work.records.push(homeStep('record_operation', operationUuid, records));
+    work.records.push(clusterStep('record_operation', operationUuid, records));
   }
   return work;
 }
@@ -92,7 +92,7 @@ function objectsOf(draft: Draft, delta: Delta): ReadonlyMap<string, { oid: numbe
 function currentName(draft: Draft, delta: Delta, boundOid: number | null | undefined): string | undefined {
   const objects = objectsOf(draft, delta);
   if (boundOid === undefined) return objects.has(delta.name) ? delta.name : undefined;
-  const names = delta.action === 'delete_role' && boundOid ? [delta.name, parkedName(boundOid)] : [delta.name];
+  const names = delta.action === 'delete_role' && boundOid ? [delta.name, nameUntilDropped(boundOid)] : [delta.name];
   return names.find((name) => objects.get(name)?.oid === boundOid);
 }
 
@@ -108,11 +108,11 @@ function canRun(draft: Draft, delta: Delta, path: string): boolean {
 
 function deleteRole(draft: Draft, work: DeltaWork, due: Due, name: string, isNameWanted: boolean): void {
   const role = take(draft.roles, name);
-  const finalName = isNameWanted ? parkedName(role.oid) : name;
+  const finalName = isNameWanted ? nameUntilDropped(role.oid) : name;
   const sql = [`ALTER ROLE ${quoteName(name)} NOLOGIN`];
   if (isNameWanted) sql.push(`ALTER ROLE ${quoteName(name)} RENAME TO ${quoteName(finalName)}`);
   if (isNameWanted || role.LOGIN) {
-    work.roleSteps.push(homeStep('disable_role', name, sql, isNameWanted ? `, now ${quoteName(finalName)}` : ''));
+    work.roleSteps.push(clusterStep('disable_role', name, sql, isNameWanted ? `, now ${quoteName(finalName)}` : ''));
   }
   work.roleDeletions.push({ role, name: due.delta.name, finalName, path: due.path, markDone: due.markDone });
 }
@@ -126,7 +126,7 @@ function renameOrDrop(draft: Draft, work: DeltaWork, { delta, path, markDone }: 
   const to = quoteName(delta.newName);
   const rename = (kind: 'role' | 'database'): Step => {
     const sql = `ALTER ${kind.toUpperCase()} ${quoteName(name)} RENAME TO ${to}`;
-    return homeStep(`rename_${kind}`, name, [sql, ...markDone], ` to ${to}`);
+    return clusterStep(`rename_${kind}`, name, [sql, ...markDone], ` to ${to}`);
   };
   if (delta.action === 'rename_db') {
     draft.databases.set(delta.newName, take(draft.databases, name));

@@ -1,7 +1,7 @@
 import { quoteName } from '../../postgres/quoting.ts';
 import { shown } from '../../spec/problems.ts';
 import type { Database } from '../read/snapshot.ts';
-import { homeStep, oneByOne, together } from '../steps.ts';
+import { clusterStep, oneByOne, together } from '../steps.ts';
 import type { Stage } from '../types.ts';
 import type { Draft } from './draft.ts';
 import { dropSubscriptionsIn } from './subscriptions.ts';
@@ -26,7 +26,7 @@ export function dropDatabase(draft: Draft, name: string, database: Database, pat
   sql.push(`DROP DATABASE IF EXISTS ${quoted} WITH (FORCE)`, ...after);
   return [
     together(hasSubscriptions ? [dropSubscriptionsIn(name)] : []),
-    oneByOne([homeStep('drop_database', name, sql, database.isInvalid ? ', which is invalid' : '')]),
+    oneByOne([clusterStep('drop_database', name, sql, database.isInvalid ? ', which is invalid' : '')]),
   ];
 }
 

@@ -1,6 +1,6 @@
 import { quoteName } from '../../postgres/quoting.ts';
 import { shown } from '../../spec/problems.ts';
-import { homeStep } from '../steps.ts';
+import { clusterStep } from '../steps.ts';
 import type { Step } from '../types.ts';
 import type { Draft } from './draft.ts';
 
@@ -31,7 +31,7 @@ export function planMemberships(draft: Draft): Step[] {
       .filter((group) => !isHeld(group))
       .map((group) => {
         const to = ` to ${quoteName(name)}`;
-        return homeStep('grant_role', group, [`GRANT ${quoteName(group)} TO ${quoteName(name)}${options}`], to);
+        return clusterStep('grant_role', group, [`GRANT ${quoteName(group)} TO ${quoteName(name)}${options}`], to);
       });
   });
   if (steps.length > 0) refuseCircle(draft);

@@ -1,7 +1,7 @@
 import { quoteName, quoteText } from '../../postgres/quoting.ts';
 import { ROLE_FLAGS, type RoleOptions, type RoleSpec } from '../../spec/catalog-spec.ts';
 import type { Role } from '../read/roles.ts';
-import { homeStep } from '../steps.ts';
+import { clusterStep } from '../steps.ts';
 import type { Step } from '../types.ts';
 import type { Draft } from './draft.ts';
 import { planMemberships } from './memberships.ts';
@@ -34,7 +34,7 @@ function createPrivilegedRole({ profile: { privilegedRole: name }, spec }: Draft
   const options = optionsSql({ ...listed, flags: { LOGIN: false, ...PRIVILEGED_FLAGS, ...listed?.flags } });
   if (listed?.password) options.push(passwordSql(listed.password));
   const sql = `CREATE ROLE ${quoteName(name)} ${options.join(' ')} IN ROLE pg_read_all_data, pg_write_all_data`;
-  return homeStep('create_role', name, [sql]);
+  return clusterStep('create_role', name, [sql]);
 }
 
 function createRole(wanted: RoleSpec, privilegedRole: string): Step {
@@ -42,7 +42,7 @@ function createRole(wanted: RoleSpec, privilegedRole: string): Step {
   const options = optionsSql({ ...wanted, flags });
   if (wanted.password) options.push(passwordSql(wanted.password));
   if (wanted.privileged) options.push(`IN ROLE ${quoteName(privilegedRole)}`);
-  return homeStep('create_role', wanted.name, [`CREATE ROLE ${quoteName(wanted.name)} ${options.join(' ')}`]);
+  return clusterStep('create_role', wanted.name, [`CREATE ROLE ${quoteName(wanted.name)} ${options.join(' ')}`]);
 }
 
 /** Anyone may have made an existing role, so it gains no right that the spec does not spell out, LOGIN aside. */
@@ -61,7 +61,7 @@ function alterRole(wanted: RoleSpec, role: Role): Step[] {
   if (options.length === 0 && !changesPassword) return [];
   const detail = [...options, ...(changesPassword ? [password ? 'new password' : 'no password'] : [])].join(', ');
   if (changesPassword) options.push(passwordSql(password));
-  return [homeStep('alter_role', name, [`ALTER ROLE ${quoteName(name)} ${options.join(' ')}`], `: ${detail}`)];
+  return [clusterStep('alter_role', name, [`ALTER ROLE ${quoteName(name)} ${options.join(' ')}`], `: ${detail}`)];
 }
 
 function optionsSql({ flags, connectionLimit, validUntil }: RoleOptions): string[] {

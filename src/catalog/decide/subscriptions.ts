@@ -1,7 +1,7 @@
 import { quoteName } from '../../postgres/quoting.ts';
 import { shown } from '../../spec/problems.ts';
 import type { Bookkeeping } from '../bookkeeping.ts';
-import { block, homeStep, stepIn, together } from '../steps.ts';
+import { block, clusterStep, stepIn, together } from '../steps.ts';
 import type { Stage, Step } from '../types.ts';
 import type { Draft } from './draft.ts';
 
@@ -26,8 +26,8 @@ export function dropSubscriptionsIn(database: string): Step {
 }
 
 /** `drop_subscriptions_before_start`: in every database, listed or not, once for each timeline. */
-export function planInheritedSubscriptions(draft: Draft, books: Bookkeeping): Stage[] {
-  if (!books.subscriptionsAwaitDrop) return [];
+export function planInheritedSubscriptions(draft: Draft, bookkeeping: Bookkeeping): Stage[] {
+  if (!bookkeeping.subscriptionsAwaitDrop) return [];
   const subscribed = new Set(draft.snapshot.subscriptions.map(({ databaseOid }) => databaseOid));
   const drops = [...draft.databases].flatMap(([name, { oid }]) => {
     if (!subscribed.has(oid)) return [];
@@ -36,6 +36,6 @@ export function planInheritedSubscriptions(draft: Draft, books: Bookkeeping): St
     draft.warn('drop_subscriptions_before_start', message);
     return [];
   });
-  const record = homeStep('record_timeline', draft.profile.timeline, [books.markSubscriptionsDropped()]);
+  const record = clusterStep('record_timeline', draft.profile.timeline, [bookkeeping.markSubscriptionsDropped()]);
   return [drops, together([{ ...record, description: 'record that the subscriptions were dropped' }])];
 }

@@ -24,7 +24,7 @@ export interface InstalledExtension {
   schema: string;
 }
 
-export interface Home {
+export interface MaintenanceDatabase {
   hasPublic: boolean;
   extensions: InstalledExtension[];
   /** As `name=value`. */
@@ -45,7 +45,7 @@ export interface Snapshot {
   preparedDatabases: number[];
   /** Postgres's own spelling of each encoding in the spec. */
   encodings: [string, string][];
-  home: Home | null;
+  maintenance: MaintenanceDatabase | null;
 }
 
 function creationOptions(version: number): string {
@@ -92,7 +92,7 @@ export const INSTALLED_EXTENSIONS = `
 const objects = (query: string): string => `SELECT coalesce(json_agg(item), '[]') FROM (${query}) item`;
 const values = (query: string): string => `to_json(ARRAY(${query}))`;
 
-function home(onNeon: boolean): string {
+function maintenance(onNeon: boolean): string {
   return `json_build_object(
     'hasPublic', to_regnamespace('public') IS NOT NULL,
     'extensions', (${objects(INSTALLED_EXTENSIONS)}),
@@ -109,7 +109,7 @@ export interface SnapshotNeeds {
   spec: Spec;
   profile: CatalogProfile;
   version: number;
-  includesHome: boolean;
+  includesMaintenance: boolean;
 }
 
 /** One prepared statement and one row. A new backend pays for every catalog that it touches, so none is read in vain. */
@@ -130,7 +130,7 @@ export async function readSnapshot(session: Session, needs: SnapshotNeeds): Prom
     encodings:
       encodings.length > 0 &&
       values('SELECT ARRAY[name, pg_encoding_to_char(pg_char_to_encoding(name))] FROM unnest(request.encodings) name'),
-    home: needs.includesHome ? home(onNeon) : 'NULL::json',
+    maintenance: needs.includesMaintenance ? maintenance(onNeon) : 'NULL::json',
   };
   const columns = Object.entries(parts).map(([name, query]) => `(${query || "'[]'::json"}) AS "${name}"`);
   const text = `SELECT ${columns.join(', ')} FROM (SELECT $1::name AS privileged_role, $2::name[] AS encodings) request`;

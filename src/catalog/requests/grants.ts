@@ -1,5 +1,5 @@
 import type { Grants } from '../../api/catalog.ts';
-import { type Admin, MAINTENANCE_DATABASE } from '../../postgres/admin.ts';
+import type { Admin } from '../../postgres/admin.ts';
 import { refuse, shown } from '../../spec/problems.ts';
 import { block } from '../steps.ts';
 import { requireDatabase, withRequestSession } from './request-session.ts';
@@ -17,7 +17,7 @@ export async function grantOnSchema(admin: Admin, request: Grants, signal: Abort
   const { database, schema, role, privileges } = request;
   await requireDatabase(admin, database, signal);
   const roleOid = await findGrantee(admin, role, signal);
-  await withRequestSession(admin, database, signal, async (session) => {
+  await withRequestSession(admin, 'grants', database, signal, async (session) => {
     const [found] = await session.query<{ oid: number; held: string[] }>(HELD, [roleOid, schema]);
     if (!found) refuse('schema', `database ${shown(database)} has no schema ${shown(schema)}`);
     const missing = [...new Set(privileges)].filter((privilege) => !found.held.includes(privilege));
@@ -31,7 +31,7 @@ export async function grantOnSchema(admin: Admin, request: Grants, signal: Abort
 /** Asked of the maintenance database: one in another encoding would convert the name, and then not find it. */
 async function findGrantee(admin: Admin, role: string, signal: AbortSignal): Promise<number> {
   if (role === 'public') return EVERYONE;
-  const [found] = await withRequestSession(admin, MAINTENANCE_DATABASE, signal, (session) =>
+  const [found] = await admin.observe(signal, (session) =>
     session.query<{ oid: number }>('SELECT oid FROM pg_authid WHERE rolname = $1', [role]),
   );
   return found?.oid ?? refuse('role', `role ${shown(role)} does not exist`);

@@ -19,7 +19,7 @@ const LOCATION = `
 /** The 100 statements with the highest mean time, as JSON text: a `queryid` does not fit in a JavaScript number. */
 export async function slowestStatements(admin: Admin, signal: AbortSignal): Promise<string> {
   try {
-    return await withRequestSession(admin, MAINTENANCE_DATABASE, signal, async (session) => {
+    return await withRequestSession(admin, 'insights', MAINTENANCE_DATABASE, signal, async (session) => {
       await session.query('BEGIN');
       const schema = await findSchema(session);
       const statements = schema === undefined ? '[]' : await readStatements(session, schema);

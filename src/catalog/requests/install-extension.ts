@@ -10,7 +10,7 @@ import { requireDatabase, withRequestSession } from './request-session.ts';
 export async function installExtension(admin: Admin, request: ExtensionRequest, signal: AbortSignal): Promise<void> {
   const { extension: name, database, version } = request;
   await requireDatabase(admin, database, signal);
-  await withRequestSession(admin, database, signal, async (session) => {
+  await withRequestSession(admin, 'extensions', database, signal, async (session) => {
     const wanted = { name, version, schema: undefined };
     const [step] = ensureExtension(database, wanted, await session.query<InstalledExtension>(INSTALLED_EXTENSIONS));
     if (!step) return;

@@ -11,5 +11,7 @@ const LISTING = `
        NOT datallowconn AS restrict_conn, datconnlimit = -2 AS invalid FROM pg_database) database) AS databases`;
 
 export function listDatabasesAndRoles(admin: Admin, signal: AbortSignal): Promise<DatabasesAndRoles> {
-  return withRequestSession(admin, MAINTENANCE_DATABASE, signal, (session) => session.one<DatabasesAndRoles>(LISTING));
+  return withRequestSession(admin, 'dbs_and_roles', MAINTENANCE_DATABASE, signal, (session) =>
+    session.one<DatabasesAndRoles>(LISTING),
+  );
 }

@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { PassThrough, type Readable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import { type Admin, LOCK_TIMEOUT_SECONDS } from '../../postgres/admin.ts';
@@ -35,8 +36,10 @@ export function dumpSchema(admin: Admin, pgDump: string, database: string, signa
 
 async function beginDump(admin: Admin, pgDump: string, database: string, signal: AbortSignal): Promise<Readable> {
   await requireDatabase(admin, database, signal);
-  const leave = admin.agentSessions.begin(database);
-  const child = spawnProgram(launch(admin, pgDump, database));
+  // pg_dump does not tell its backend's pid, so the activity monitor knows it by a name that no client can guess.
+  const applicationName = `compute_ctl:database_schema:${randomUUID()}`.slice(0, 63);
+  const leave = admin.agentSessions.begin(database, applicationName);
+  const child = spawnProgram(launch(admin, pgDump, database, applicationName));
   const dump = new PassThrough();
   let isRunning = true;
   let errors = '';
@@ -64,7 +67,7 @@ async function beginDump(admin: Admin, pgDump: string, database: string, signal:
 }
 
 /** The name goes in the environment: as an argument, one with `=` or a URL's prefix would be a connection string. */
-function launch({ address, settings }: Admin, program: string, database: string): Launch {
+function launch({ address, settings }: Admin, program: string, database: string, applicationName: string): Launch {
   const inherited = Object.entries(postgresEnvironment()).filter(([name]) => !name.startsWith('PG'));
   return {
     program,
@@ -76,7 +79,7 @@ function launch({ address, settings }: Admin, program: string, database: string)
       PGUSER: address.user,
       PGPASSWORD: address.password,
       PGDATABASE: database,
-      PGAPPNAME: 'compute_ctl:database_schema',
+      PGAPPNAME: applicationName,
       PGCLIENTENCODING: 'UTF8',
       PGCONNECT_TIMEOUT: '10',
       PGOPTIONS: startupOptions(settings),

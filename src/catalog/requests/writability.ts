@@ -12,7 +12,7 @@ const WHERE = `public.health_check in database "${MAINTENANCE_DATABASE}"`;
 /** Commits a write, or throws. A full disk passes: that is the tenant's quota at work, not a broken compute. */
 export async function checkWritability(admin: Admin, signal: AbortSignal): Promise<void> {
   try {
-    await withRequestSession(admin, MAINTENANCE_DATABASE, signal, writeHealthCheck);
+    await withRequestSession(admin, 'check_writability', MAINTENANCE_DATABASE, signal, writeHealthCheck);
   } catch (error) {
     if (codeOf(error) !== DISK_FULL) throw error;
     log.warn('the writability check found the disk full');

@@ -5,6 +5,7 @@ import { shown } from '../problems.ts';
 import { fields, keyword, namedList, optional, readWith, sqlName, text } from './building-blocks.ts';
 import { grant, initSql, schema, sessionDefaults } from './database-contents.ts';
 import { databaseOptions, roleOptions } from './options.ts';
+import { passwordReference } from './references.ts';
 import { hbaRule, postgresqlConf, settings } from './settings.ts';
 
 /** Exact, because Postgres would take anything else for a plaintext password. */
@@ -34,25 +35,18 @@ const roleFields = fields({
     v.pipe(v.string(), readWith(readPassword)),
     'A SCRAM-SHA-256 verifier or an MD5 hex digest. Null removes the password.',
   ),
-  password_file: optional(
-    v.pipe(text, v.nonEmpty('must not be empty')),
-    'A file that holds the password in plain text. The agent hashes it, and picks up a rotated one.',
-  ),
-  password_env: optional(
-    v.pipe(v.string(), v.regex(/^[A-Za-z_]\w*$/, 'must be the name of an environment variable')),
-    "A variable in the agent's environment that holds the password in plain text.",
-  ),
+  ...passwordReference,
   options: optional(roleOptions, 'Role attributes such as CREATEDB, NOLOGIN, CONNECTION LIMIT and VALID UNTIL.'),
   privileged: optional(v.boolean(), 'Whether a new role joins the privileged role. Default: only on Neon storage.'),
   in_roles: optional(v.array(sqlName), 'Roles that this one must be a member of.'),
   settings: optional(sessionDefaults, "Defaults for the role's sessions, as by ALTER ROLE … SET."),
 });
 
-const role = v.pipe(
+export const role = v.pipe(
   roleFields,
   v.check(
-    (given) => (given.encrypted_password ? 1 : 0) + (given.password_file ? 1 : 0) + (given.password_env ? 1 : 0) <= 1,
-    'has more than one of encrypted_password, password_file and password_env; keep one',
+    (given) => !given.encrypted_password || !(given.password_file ?? given.password_env),
+    'has encrypted_password as well as password_file or password_env; keep one',
   ),
 );
 

@@ -1,8 +1,9 @@
 import * as v from 'valibot';
-import type { InitScript, SessionDefault } from '../catalog-spec.ts';
+import type { SessionDefault } from '../catalog-spec.ts';
 import { LIMITS } from '../limits.ts';
 import { shown } from '../problems.ts';
 import { dictionary, either, fields, isRecord, keyword, optional, scalar, sqlName, text } from './building-blocks.ts';
+import { referencedFile } from './references.ts';
 
 const schemaName = v.pipe(
   sqlName,
@@ -14,7 +15,7 @@ const schemaName = v.pipe(
 
 export const schema = fields({
   name: schemaName,
-  owner: optional(sqlName, "Default: the database's owner."),
+  owner: optional(sqlName, "Default: a new one goes to the database's owner, and an existing one stays as it is."),
 });
 
 export const grant = fields({
@@ -62,20 +63,6 @@ export const sessionDefaults = either(
   ),
 );
 
-const initScript = either(
-  isRecord,
-  fields({ file: v.pipe(text, v.nonEmpty('must not be empty')) }),
-  v.pipe(
-    text,
-    v.transform((sql): InitScript => ({ text: sql })),
-  ),
-);
+const initScript = either(isRecord, fields({ file: referencedFile }), text);
 
-export const initSql = either(
-  Array.isArray,
-  v.array(initScript),
-  v.pipe(
-    initScript,
-    v.transform((script): InitScript[] => [script]),
-  ),
-);
+export const initSql = either(Array.isArray, v.array(initScript), initScript);

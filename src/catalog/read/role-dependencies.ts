@@ -4,9 +4,9 @@ import type { Session } from '../../postgres/session.ts';
 export const SHARED_OBJECTS = 0;
 
 /** For each role's OID, the OIDs of the databases where it owns something or appears in a grant or a policy. */
-export type Footprints = ReadonlyMap<number, ReadonlySet<number>>;
+export type RoleDependencies = ReadonlyMap<number, ReadonlySet<number>>;
 
-export async function readFootprints(session: Session, roleOids: number[]): Promise<Footprints> {
+export async function readRoleDependencies(session: Session, roleOids: number[]): Promise<RoleDependencies> {
   const rows = await session.query<{ role: number; databases: number[] }>(
     `SELECT refobjid AS role, array_agg(DISTINCT dbid) AS databases FROM pg_shdepend
      WHERE refclassid = 'pg_authid'::regclass AND refobjid = ANY ($1::oid[]) GROUP BY refobjid`,

@@ -1,8 +1,8 @@
 import { MAINTENANCE_DATABASE } from '../../postgres/admin.ts';
 import { quoteName, quoteText } from '../../postgres/quoting.ts';
 import { CREATE_HEALTH_CHECK, WRITE_HEALTH_CHECK } from '../health-check.ts';
-import type { Home } from '../read/snapshot.ts';
-import { homeStep, stepIn } from '../steps.ts';
+import type { MaintenanceDatabase } from '../read/snapshot.ts';
+import { clusterStep, stepIn } from '../steps.ts';
 import type { CatalogProfile, Step } from '../types.ts';
 import type { Draft } from './draft.ts';
 import { ensureExtension } from './extensions.ts';
@@ -11,7 +11,7 @@ function maintenanceDbExtensions({ preloadedLibraries, maintenanceDbExtensions }
   return [...preloadedLibraries.filter((library) => library === 'pg_stat_statements'), ...maintenanceDbExtensions];
 }
 
-export function hasHomeWork(profile: CatalogProfile): boolean {
+export function needsMaintenanceDatabase(profile: CatalogProfile): boolean {
   return (
     profile.flavour === 'neon' ||
     maintenanceDbExtensions(profile).length + Object.keys(profile.maintenanceDbSettings).length > 0
@@ -19,19 +19,19 @@ export function hasHomeWork(profile: CatalogProfile): boolean {
 }
 
 /** What the agent itself needs in the maintenance database. */
-export function planHome({ profile, snapshot: { home } }: Draft): Step[] {
-  if (!home) return [];
-  const steps = profile.flavour === 'neon' ? [...planNeonExtension(home), ...planHealthCheck(home)] : [];
+export function planMaintenanceDatabase({ profile, snapshot: { maintenance } }: Draft): Step[] {
+  if (!maintenance) return [];
+  const steps = profile.flavour === 'neon' ? [...planNeonExtension(maintenance), ...planHealthCheck(maintenance)] : [];
   for (const name of maintenanceDbExtensions(profile)) {
     steps.push(
-      ...ensureExtension(MAINTENANCE_DATABASE, { name, version: undefined, schema: undefined }, home.extensions),
+      ...ensureExtension(MAINTENANCE_DATABASE, { name, version: undefined, schema: undefined }, maintenance.extensions),
     );
   }
   for (const [name, value] of Object.entries(profile.maintenanceDbSettings)) {
-    if (home.settings.includes(`${name}=${value}`)) continue;
+    if (maintenance.settings.includes(`${name}=${value}`)) continue;
     const setting = `SET ${quoteName(name)} = ${quoteText(value)}`;
     steps.push(
-      homeStep(
+      clusterStep(
         'alter_database',
         MAINTENANCE_DATABASE,
         [`ALTER DATABASE ${MAINTENANCE_DATABASE} ${setting}`],
@@ -42,7 +42,7 @@ export function planHome({ profile, snapshot: { home } }: Draft): Step[] {
   return steps;
 }
 
-function planNeonExtension({ extensions, neonVersion }: Home): Step[] {
+function planNeonExtension({ extensions, neonVersion }: MaintenanceDatabase): Step[] {
   const installed = extensions.find(({ name }) => name === 'neon');
   const createSchema = 'CREATE SCHEMA IF NOT EXISTS neon';
   if (!installed) {
@@ -59,7 +59,7 @@ function planNeonExtension({ extensions, neonVersion }: Home): Step[] {
   return sql.length > 0 ? [stepIn(MAINTENANCE_DATABASE, 'alter_extension', 'neon', sql)] : [];
 }
 
-function planHealthCheck({ hasHealthCheck, hasPublic }: Home): Step[] {
+function planHealthCheck({ hasHealthCheck, hasPublic }: MaintenanceDatabase): Step[] {
   if (hasHealthCheck || !hasPublic) return [];
   return [stepIn(MAINTENANCE_DATABASE, 'create_table', 'health_check', [CREATE_HEALTH_CHECK, WRITE_HEALTH_CHECK])];
 }
