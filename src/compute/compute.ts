@@ -15,6 +15,7 @@ import type { ComputeConfig, Spec, TlsFiles } from '../spec/spec.ts';
 import { TransferProgress } from '../storage/progress.ts';
 import { messageOf } from '../system/errors.ts';
 import { Scheduler } from '../system/scheduler.ts';
+import { settlesWithin } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
 import { rememberSecret } from '../telemetry/secrets.ts';
 import { StartMetrics } from '../telemetry/start-metrics.ts';
@@ -33,6 +34,8 @@ import { describeSpec } from './status.ts';
 import { NotIdleError } from './suspend.ts';
 import { logStayingAwake, Suspension } from './suspension.ts';
 import { tearDown } from './terminate.ts';
+
+const NEON_CHECK_WAIT_MS = 500;
 
 export interface ComputeSetup {
   instance: Instance;
@@ -73,6 +76,8 @@ export class Compute extends EventEmitter<ComputeEvents> {
   readonly #monitor = new ActivityMonitor(() => this.emit('check'));
   readonly #suspension = new Suspension(this.#state, this.#monitor);
   readonly #lifecycle: Lifecycle;
+  /** The error of the latest failed `follow`, which a later one that finds nothing to do clears. */
+  #followError: string | null = null;
   #firstSpec: Spec | undefined;
   #server: Server | undefined;
   #promotion: Promise<Promoted> | undefined;
@@ -117,17 +122,18 @@ export class Compute extends EventEmitter<ComputeEvents> {
   }
 
   status(): Status {
-    const { lease, replication, restored_to } = this.#server?.mode.status(this.#monitor.recovery) ?? {};
+    const { lease, replication, restored_to, mode, warnings } = this.#server?.mode.status(this.#monitor.recovery) ?? {};
     const configuration = this.#server?.configuration;
     return {
       start_time: this.#startTime,
       ...describeSpec(this.spec),
+      ...(mode && { mode }),
       status: this.state,
       last_active: this.#monitor.lastActive,
       error: this.#state.error,
       pending_restart: this.#monitor.pendingRestart,
       unapplied_settings: configuration?.fallback?.differences ?? [],
-      warnings: configuration?.warnings ?? [],
+      warnings: [...(configuration?.warnings ?? []), ...(warnings ?? [])],
       restored_to: restored_to ?? null,
       lease: lease ?? null,
       replication: replication ?? null,
@@ -161,11 +167,15 @@ export class Compute extends EventEmitter<ComputeEvents> {
         if (isRefresh && this.state === 'running') this.#state.enter('refresh_configuration_pending');
         const next = await read(signal);
         if (next) await this.#apply(next, signal);
+        else if (this.state === 'refresh_configuration_pending') {
+          this.#state.enter('running', this.#state.error === this.#followError ? null : this.#state.error);
+        }
       } catch (error) {
         signal.throwIfAborted();
         log.error(`the new config is not in force: ${messageOf(error)}`);
         if (this.state === 'refresh_configuration_pending') this.#state.enter('running', messageOf(error));
         else this.#state.report(messageOf(error));
+        this.#followError = this.#state.error;
       }
     });
   }
@@ -341,8 +351,9 @@ export class Compute extends EventEmitter<ComputeEvents> {
         if (!server.isUp) this.#fail(messageOf(error), { code: 1, lingers: true });
         throw error;
       } finally {
-        // The answer is to show what now waits for a restart.
-        await this.#monitor.check(this.#lifecycle.signal);
+        // The answer is to show what now waits for a restart. On Neon, a query hangs while a pageserver is down.
+        const check = this.#monitor.check(this.#lifecycle.signal);
+        await (server.spec.storage.kind === 'neon' ? settlesWithin(NEON_CHECK_WAIT_MS, check) : check);
         this.lastApplyMs = performance.now() - began;
       }
     });

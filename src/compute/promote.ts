@@ -26,8 +26,8 @@ export async function promote(
   lap();
 
   // Catch up. Only then is the catalog the one that the spec was written for.
+  await promotion.catchUp(admin, signal, walFlushLsn);
   if (walFlushLsn !== undefined) await waitForReplay(admin, walFlushLsn, signal);
-  await promotion.catchUp(admin, signal);
   const lsn_wait_time_ms = lap();
   await planBeforeSettings(server, primary, signal);
   await companions.prepare(primary, signal);

@@ -14,6 +14,7 @@ import type { CatalogOverrides, Promotion, RunMode, ServerControl } from '../sto
 import { messageOf } from '../system/errors.ts';
 import { log } from '../telemetry/log.ts';
 import type { StartMetrics } from '../telemetry/start-metrics.ts';
+import { LoadedFiles } from './config-files.ts';
 import { type ChosenSettings, ConfigurationState, withFallback } from './configuration-state.ts';
 import {
   AUTO_FILE,
@@ -43,6 +44,7 @@ export class Server implements ServerControl {
   readonly metrics: StartMetrics;
   readonly companions: Companions;
   readonly configuration: ConfigurationState;
+  readonly loadedFiles: LoadedFiles;
   readonly #onUnaskedExit: (exit: PostmasterExit) => void;
   readonly #agentSessions = new AgentSessions();
   #mode: RunMode;
@@ -56,6 +58,7 @@ export class Server implements ServerControl {
     this.metrics = parts.metrics;
     this.companions = parts.companions;
     this.configuration = new ConfigurationState(first);
+    this.loadedFiles = new LoadedFiles(parts.instance.dataDir);
     this.#onUnaskedExit = parts.onUnaskedExit;
     this.#mode = mode;
   }
@@ -175,7 +178,9 @@ export class Server implements ServerControl {
   }
 
   reload(): void {
-    if (this.isUp) this.#postmaster?.reload();
+    if (!this.isUp) return;
+    this.loadedFiles.noteReload();
+    this.#postmaster?.reload();
   }
 
   /** Leaves no process in the data directory. Safe to call twice at once. */
@@ -220,6 +225,7 @@ export class Server implements ServerControl {
       },
     }));
     const ready = postmaster.ready(this.options.initTimeoutMs, signal);
+    this.loadedFiles.noteStart();
     const [settings, autoSettings] = [readSettings(dataDir, MAIN_FILE), readSettings(dataDir, AUTO_FILE)];
     // The driver loads while Postgres starts.
     const [pidFile] = await Promise.all([ready, import('pg')]);

@@ -41,7 +41,7 @@ export interface Promotion {
   /** The mode that runs the data from `commit` on. */
   primary: RunMode;
   /** Resolves once the standby has all the WAL that it can get. Changes nothing that lasts. */
-  catchUp(admin: Admin, signal: AbortSignal): Promise<void>;
+  catchUp(admin: Admin, signal: AbortSignal, walFlushLsn?: Lsn): Promise<void>;
   /** The point of no return: records on disk that this data is never a standby again. */
   commit(): void;
   /** Postgres has left recovery. Lets go of the former source. */
@@ -89,4 +89,5 @@ export interface ServerControl {
   relaunch(signal: AbortSignal): Promise<void>;
 }
 
-export type ModeStatus = Partial<Pick<Status, 'lease' | 'replication' | 'restored_to'>>;
+/** `mode` is given only where Postgres is no longer in that of the spec. */
+export type ModeStatus = Partial<Pick<Status, 'lease' | 'replication' | 'restored_to' | 'mode' | 'warnings'>>;

@@ -159,6 +159,8 @@ function* exportsOf(root: string) {
       for (const property of type.getProperties()) {
         if (isBuiltIn(property) || /^(#|__#|prototype$)/.test(property.name)) continue;
         yield `${path} has ${property.name}`;
+        // A spec's fields are listed once, under its own type.
+        if (property.name === 'spec' || path === 'export ConfigInput') continue;
         yield* into(`${path}.${property.name}`, checker.getTypeOfSymbol(property));
       }
     }
