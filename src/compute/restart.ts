@@ -14,7 +14,8 @@ export async function restart(server: Server, signal: AbortSignal): Promise<void
   await server.mode.check(server.spec);
   await server.stop();
   await startOrFallBack(server, signal);
-  if (server.spec.managesCatalog && !server.configuration.hasUnfinishedDeltas) await repairDrift(server, signal);
+  if (!server.spec.managesCatalog || server.configuration.hasUnfinishedDeltas) return;
+  await server.admin.duringStart(() => repairDrift(server, signal));
 }
 
 /** Starts with the wanted settings. If Postgres will not, throws its reason, after trying those of its last start. */

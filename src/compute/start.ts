@@ -8,7 +8,10 @@ import type { Server } from './server.ts';
 export async function start(server: Server, monitor: ActivityMonitor, signal: AbortSignal): Promise<void> {
   const { metrics } = server;
   const applySpec = async (): Promise<void> => {
-    if (server.spec.managesCatalog) await applyCatalog(server, await planFor(server, server.wanted, signal), signal);
+    if (!server.spec.managesCatalog) return;
+    await server.admin.duringStart(async () =>
+      applyCatalog(server, await planFor(server, server.wanted, signal), signal),
+    );
   };
 
   await startPostgres(server, signal);
@@ -44,10 +47,13 @@ export function afterStart(server: Server, signal: AbortSignal): void {
 /** Bookkeeping that a client need not wait for. A failure is tried again at the next start. */
 export function migrateInBackground(server: Server, signal: AbortSignal): void {
   const profile = server.catalogProfile();
-  if (profile.flavour !== 'neon' || !server.spec.managesCatalog) return;
-  import('../catalog/migrations.ts')
-    .then(({ migrate }) => migrate(server.admin, profile, signal, server.spec.roles))
-    .catch((error: unknown) => {
-      if (!signal.aborted) log.error(`the catalog migrations failed: ${messageOf(error)}`);
-    });
+  const { admin, spec } = server;
+  if (profile.flavour !== 'neon' || spec.mode.kind !== 'primary') return;
+  // Applying the catalog has updated the extension. Without that, it still has to match its library.
+  const work = spec.managesCatalog
+    ? import('../catalog/migrations.ts').then(({ migrate }) => migrate(admin, profile, signal, spec.roles))
+    : import('../catalog/update-neon-extension.ts').then((module) => module.updateNeonExtension(admin, signal));
+  work.catch((error: unknown) => {
+    if (!signal.aborted) log.error(`the catalog migrations failed: ${messageOf(error)}`);
+  });
 }
