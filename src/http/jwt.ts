@@ -5,6 +5,8 @@ import { log } from '../telemetry/log.ts';
 import { HttpError } from './route.ts';
 
 const ADMIN_SCOPE = 'compute_ctl:admin';
+/** How far the issuer's clock may differ from ours. A VM's clock is often off just after it resumes. */
+const CLOCK_SKEW_SECONDS = 60;
 
 export interface PublicKey {
   algorithm: 'EdDSA' | 'RS256';
@@ -40,16 +42,19 @@ export async function verifyToken(token: string, keys: PublicKey[], computeId: s
   } else if (computeId === undefined || claims.compute_id !== computeId) {
     throw new HttpError(403, "the token's compute_id is not this compute's");
   }
-  return (claims.exp ?? Infinity) * 1000;
+  return ((claims.exp ?? Infinity) + CLOCK_SKEW_SECONDS) * 1000;
 }
 
 async function readClaims(token: string, keys: PublicKey[]): Promise<JWTPayload> {
   for (const { algorithm, key } of keys) {
     try {
       if (decodeProtectedHeader(token).alg !== algorithm) continue;
-      return (await jwtVerify(token, key, { algorithms: [algorithm] })).payload;
+      return (await jwtVerify(token, key, { algorithms: [algorithm], clockTolerance: CLOCK_SKEW_SECONDS })).payload;
     } catch (error) {
       if (error instanceof errors.JWTExpired) throw new HttpError(401, 'the token has expired');
+      if (error instanceof errors.JWTClaimValidationFailed && error.claim === 'nbf') {
+        throw new HttpError(401, "the token is not valid yet; compare its issuer's clock with this machine's");
+      }
     }
   }
   throw new HttpError(401, 'the token is not valid');

@@ -45,6 +45,7 @@ export class TokenCheck {
   }
 }
 
+/** Node's timingSafeEqual would load node:crypto, 3 ms of every start, for the first `/status` request. */
 function equalInConstantTime(given: string, secret: string): boolean {
   let difference = given.length ^ secret.length;
   for (let index = 0; index < secret.length; index++) difference |= given.charCodeAt(index) ^ secret.charCodeAt(index);

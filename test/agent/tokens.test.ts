@@ -41,7 +41,9 @@ test.each([
   ['an admin with the audience', token({ ...ADMIN, aud: 'compute' }), 200],
   ['an admin with the audience in a list', token({ ...ADMIN, aud: ['other', 'compute'] }), 200],
   ['an admin without the audience', token({ ...ADMIN, ...OURS, aud: 'computer' }), 401],
-  ['an expired one', token({ ...OURS, exp: inSeconds(-5) }), 401],
+  ['an expired one', token({ ...OURS, exp: inSeconds(-65) }), 401],
+  ['one from a clock that is ahead', token({ ...OURS, nbf: inSeconds(55) }), 200],
+  ['one for tomorrow', token({ ...OURS, nbf: inSeconds(86_400) }), 401],
   ["a stranger's signature", token(OURS, 'EdDSA', (text) => sign(null, text, stranger.privateKey)), 401],
   ['alg none', token(OURS, 'none', () => Buffer.alloc(0)), 401],
   [
@@ -59,9 +61,9 @@ test.each([
   expect([await statusWith(bearer), await statusWith(bearer)]).toEqual([status, status]);
 });
 
-test('a token that was accepted is refused once it expires', async () => {
+test('a token that was accepted is refused a minute after it expires', async () => {
   let bearer;
-  await expect.poll(() => statusWith((bearer = token({ ...OURS, exp: inSeconds(2) })))).toBe(200);
+  await expect.poll(() => statusWith((bearer = token({ ...OURS, exp: inSeconds(-58) })))).toBe(200);
   await expect.poll(() => statusWith(bearer)).toBe(401);
 });
 
