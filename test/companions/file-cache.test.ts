@@ -100,7 +100,7 @@ describe('on request', () => {
     expect(await outcome(agent, 'offload')).toMatchObject({ status: 'completed' });
   });
 
-  test('cancelling ends the work in Postgres too, and an empty cache is not saved', async () => {
+  test('cancelling ends the work in Postgres and allows another prewarm; an empty cache is not saved', async () => {
     await agent.configure(specWith({}, { 'neon.stand_in_prewarm_seconds': 600, 'neon.stand_in_cache_state': '' }));
     expect(await run(agent, 'offload')).toEqual({ status: 'skipped' });
     store.blobs.set(pathOf('ep-own'), compress(Buffer.from('pages')));
@@ -109,7 +109,10 @@ describe('on request', () => {
     await expect.poll(sleepers).toHaveLength(1);
     await agent.request('DELETE', '/lfc/prewarm');
     expect(await outcome(agent, 'prewarm')).toEqual({ status: 'cancelled' });
-    await expect.poll(sleepers).toEqual([]);
+    expect(await sleepers()).toEqual([]);
+
+    await agent.configure(specWith({}, { 'neon.stand_in_prewarm_seconds': 0 }));
+    expect(await run(agent, 'prewarm')).toMatchObject({ status: 'completed', total: 5 });
   });
 });
 

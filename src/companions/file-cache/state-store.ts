@@ -76,6 +76,10 @@ function requireSuccess({ statusCode = 0 }: IncomingMessage): void {
   throw new (statusCode >= 500 ? Error : PermanentError)(`the store answered ${statusCode}`);
 }
 
+/**
+ * Node 20 has no zstd. This library compresses, but expands only to a size known beforehand; the one behind
+ * `decompress` expands a stream in bounded memory, but cannot compress.
+ */
 export async function compressState(state: Buffer): Promise<Uint8Array> {
   const zstd = await (await import('@hpcc-js/wasm-zstd')).Zstd.load();
   return zstd.compress(state, zstd.defaultCLevel());

@@ -1,11 +1,17 @@
 import type { OffloadState, PrewarmState } from '../../api/companions.ts';
 import { type Admin, MAINTENANCE_DATABASE } from '../../postgres/admin.ts';
 import type { Session } from '../../postgres/session.ts';
-import { withDeadline } from '../../system/time.ts';
+import { settlesWithin, until, withDeadline } from '../../system/time.ts';
 import { compressState, expandState, type StateStore } from './state-store.ts';
 
 const PREWARM_TIMEOUT_MS = 6 * 3600_000;
 const STATE_QUERY_TIMEOUT_MS = 60_000;
+const CANCEL_PATIENCE_MS = 30_000;
+
+/** A backend that is still reading its statement would ignore the signal. */
+const CANCEL_IF_WORKING = `
+  SELECT pg_cancel_backend(pid) FROM pg_stat_activity
+  WHERE pid = $1 AND state = 'active' AND wait_event IS DISTINCT FROM 'ClientRead'`;
 
 async function timed<T>(work: () => Promise<T>): Promise<[result: T, ms: number]> {
   const began = performance.now();
@@ -54,24 +60,35 @@ export async function offload(admin: Admin, store: StateStore, signal: AbortSign
   };
 }
 
-/** A busy backend does not notice that its connection was cut, so an abort also ends the backend. */
-async function inCancellableSession<T>(
+/** An abort or the time limit cancels the statement, and the connection is kept until that has taken effect. */
+function inCancellableSession<T>(
   admin: Admin,
   purpose: string,
   timeoutMs: number,
-  parent: AbortSignal,
+  signal: AbortSignal,
   work: (session: Session) => Promise<T>,
 ): Promise<T> {
-  try {
-    return await withDeadline(`the ${purpose}`, timeoutMs, parent, (signal) =>
-      admin.useAlone(MAINTENANCE_DATABASE, purpose, signal, work),
-    );
-  } catch (error) {
-    const endBackend = `
-      SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = current_user AND application_name = $1`;
-    await admin
-      .observe(undefined, (session) => session.query(endBackend, [`compute_ctl:${purpose}`]))
-      .catch(() => undefined);
-    throw error;
-  }
+  return admin.useAlone(MAINTENANCE_DATABASE, purpose, new AbortController().signal, async (session) => {
+    signal.throwIfAborted();
+    const working = work(session);
+    try {
+      return await withDeadline(`the ${purpose}`, timeoutMs, signal, () => working);
+    } catch (error) {
+      await cancel(admin, session.pid, working).catch(() => undefined);
+      throw error;
+    }
+  });
+}
+
+/**
+ * Only a cancel makes the neon extension stop its workers and allow another prewarm; ending the backend does not. It is
+ * sent once, because the extension keeps each one on Postgres's error stack, whose overflow is a PANIC.
+ */
+async function cancel(admin: Admin, pid: number, working: Promise<unknown>): Promise<void> {
+  await withDeadline('the cancel', CANCEL_PATIENCE_MS, undefined, async (limit) => {
+    const signalBackend = (): Promise<unknown[]> =>
+      admin.observe(limit, (session) => session.query(CANCEL_IF_WORKING, [pid]));
+    await until(async () => (await settlesWithin(0, working)) || (await signalBackend()).length > 0, limit);
+    await working;
+  });
 }

@@ -14,10 +14,22 @@ CREATE FUNCTION get_local_cache_state(max_chunks integer DEFAULT NULL) RETURNS b
 $$;
 
 -- Takes neon.stand_in_prewarm_seconds, then leaves the state, in hex, in the data directory's file "prewarmed".
+-- Like the real one, it returns normally when cancelled, and stays marked as active if its backend is ended.
 CREATE FUNCTION prewarm_local_cache(state bytea, n_workers integer DEFAULT 1) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+  directory text := current_setting('data_directory');
 BEGIN
-  PERFORM pg_sleep(coalesce(nullif(current_setting('neon.stand_in_prewarm_seconds', true), ''), '0')::float8);
-  EXECUTE format('COPY (SELECT %L) TO %L', encode(state, 'hex'), current_setting('data_directory') || '/prewarmed');
+  IF (pg_stat_file('prewarm_active', true)).size > 0 THEN
+    RAISE 'another prewarm is still active';
+  END IF;
+  BEGIN
+    EXECUTE format('COPY (SELECT 1) TO %L', directory || '/prewarm_active');
+    PERFORM pg_sleep(coalesce(nullif(current_setting('neon.stand_in_prewarm_seconds', true), ''), '0')::float8);
+    EXECUTE format('COPY (SELECT %L) TO %L', encode(state, 'hex'), directory || '/prewarmed');
+  EXCEPTION WHEN query_canceled THEN
+    NULL;
+  END;
+  EXECUTE format('COPY (SELECT WHERE false) TO %L', directory || '/prewarm_active');
 END
 $$;
 
