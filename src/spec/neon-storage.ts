@@ -1,7 +1,8 @@
 import * as v from 'valibot';
 import { messageOf } from '../system/errors.ts';
 import { settingValue } from './conf-text.ts';
-import { formatHostAndPort, type HostAndPort, parseConnstring, parseHostAndPort } from './connstring.ts';
+import { parseConnstring } from './connstring.ts';
+import { readSafekeepers } from './neon-safekeepers.ts';
 import type { NeonStorageSpec, Shard } from './neon-spec.ts';
 import type { Problem } from './problems.ts';
 import type { CheckedSpec } from './schema/document.ts';
@@ -30,7 +31,7 @@ export function readNeonStorage(spec: CheckedSpec, problems: Problem[]): NeonSto
   const pageservers = info
     ? attempt('pageserver_connection_info', () => readConnectionInfo(info))
     : attempt('pageserver_connstring', () => readConnstringList(spec));
-  const safekeepers = attempt('safekeeper_connstrings', () => readSafekeepers(spec));
+  const safekeepers = readSafekeepers(spec, problems);
   if (!tenantId || !timelineId || !pageservers || !safekeepers) return undefined;
   const authToken = spec.storage_auth_token ?? undefined;
   return { kind: 'neon', tenantId, timelineId, ...pageservers, ...safekeepers, authToken };
@@ -54,7 +55,8 @@ function shardIds(count: number): [string, ...string[]] {
 
 function checkAddress(address: string, protocol: Pageservers['protocol'], shard: string): string {
   try {
-    if (protocol === 'libpq' && !parseConnstring(address).has('host')) throw new Error('names no host');
+    const connstring = protocol === 'libpq' ? parseConnstring(address) : undefined;
+    if (connstring && !connstring.has('host') && !connstring.has('hostaddr')) throw new Error('names no host');
     if (protocol === 'grpc' && !(/^(grpc|http):\/\/./.test(address) && URL.canParse(address))) {
       throw new Error('is not a grpc:// URL');
     }
@@ -69,8 +71,10 @@ function readConnectionInfo(info: NonNullable<CheckedSpec['pageserver_connection
   if (info.shard_count > 1 && !info.stripe_size) throw new Error('stripe_size is required with more than one shard');
   const readShard = (id: string): Shard => {
     const listed = info.shards.get(id)?.pageservers ?? [];
-    const [first, ...others] = listed.map((pageserver) => {
+    const [first, ...others] = listed.flatMap((pageserver, index) => {
       const address = pageserver[`${protocol}_url`];
+      // Only the first is read from. The others are asked for leases, if they can be reached.
+      if (!address && index > 0) return [];
       if (!address) throw new Error(`a pageserver of shard ${id} has no ${protocol}_url`);
       return checkAddress(address, protocol, id);
     });
@@ -78,7 +82,7 @@ function readConnectionInfo(info: NonNullable<CheckedSpec['pageserver_connection
     return { id, pageservers: [first, ...others], libpqUrl: listed[0]?.libpq_url ?? undefined };
   };
   const [first, ...others] = shardIds(info.shard_count);
-  return { protocol, shards: [readShard(first), ...others.map(readShard)], stripeSize: info.stripe_size ?? undefined };
+  return { protocol, shards: [readShard(first), ...others.map(readShard)], stripeSize: info.stripe_size || undefined };
 }
 
 function readConnstringList(spec: CheckedSpec): Pageservers {
@@ -86,7 +90,7 @@ function readConnstringList(spec: CheckedSpec): Pageservers {
   if (!list)
     throw new Error('Neon storage needs this, pageserver_connection_info or the setting neon.pageserver_connstring');
   const addresses = list.split(',', MOST_SHARDS + 1).map((address) => address.trim());
-  const stripeSize = spec.shard_stripe_size ?? readStripeSizeSetting(spec);
+  const stripeSize = spec.shard_stripe_size || readStripeSizeSetting(spec);
   if (addresses.length > MOST_SHARDS) throw new Error(`lists more than ${MOST_SHARDS} shards`);
   if (addresses.length > 1 && !stripeSize) {
     throw new Error(
@@ -108,25 +112,7 @@ function readConnstringList(spec: CheckedSpec): Pageservers {
 
 function readStripeSizeSetting(spec: CheckedSpec): number | undefined {
   const size = setting(spec, 'neon.stripe_size');
-  if (size === undefined) return undefined;
+  if (size === undefined || size === '0') return undefined;
   if (!/^[1-9]\d{0,9}$/.test(size)) throw new Error('the setting neon.stripe_size must be a whole number of pages');
   return Number(size);
-}
-
-function readSafekeepers(spec: CheckedSpec): Pick<NeonStorageSpec, 'safekeepers' | 'safekeepersGeneration'> {
-  let safekeepers: HostAndPort[] = spec.safekeeper_connstrings ?? [];
-  let safekeepersGeneration = spec.safekeepers_generation ?? undefined;
-  if ((spec.mode?.kind ?? 'primary') !== 'primary') return { safekeepers, safekeepersGeneration };
-
-  if (safekeepers.length === 0) {
-    const [, generation, list] = /^(?:g#(\d+):)?(.+)$/s.exec(setting(spec, 'neon.safekeepers') ?? '') ?? [];
-    if (list === undefined)
-      throw new Error('a Primary needs at least one safekeeper, here or in the setting neon.safekeepers');
-    safekeepers = list.split(',').map((address) => parseHostAndPort(address.trim()));
-    safekeepersGeneration ??= generation === undefined ? undefined : Number(generation);
-  }
-  const addresses = safekeepers.map(formatHostAndPort).sort();
-  const repeated = addresses.find((address, index) => address === addresses[index - 1]);
-  if (repeated) throw new Error(`duplicate safekeeper: ${repeated} is listed more than once`);
-  return { safekeepers, safekeepersGeneration };
 }
