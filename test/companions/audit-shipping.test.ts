@@ -1,11 +1,12 @@
 import { once } from 'node:events';
-import { appendFileSync, writeFileSync } from 'node:fs';
+import { appendFileSync, linkSync, symlinkSync, writeFileSync } from 'node:fs';
 import { type AddressInfo, createServer, type Socket } from 'node:net';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { AuditDirectory } from '../../src/companions/audit/audit-directory.ts';
 import { shipRecords } from '../../src/companions/audit/shipping.ts';
-import { scratchDirectory } from '../support/machine.ts';
+import { DataDir } from '../../src/postgres/data-dir.ts';
+import { postgresUser, scratchDirectory } from '../support/machine.ts';
 
 const LABELS = { endpoint_id: 'e', project_id: 'p' };
 const record = (text: string) => `2030-01-01 00:00:00.000 GMT,${text}`;
@@ -19,13 +20,17 @@ async function prepare(behave?: (socket: Socket) => void) {
   await once(server.listen(0, '127.0.0.1'), 'listening');
   onTestFinished(() => void server.close());
   const collector = { host: '127.0.0.1', port: (server.address() as AddressInfo).port, tls: false };
+  const open = () => new AuditDirectory(new DataDir(path, postgresUser), '.', LABELS);
   return {
     path,
     append: (text: string) => appendFileSync(join(path, 'audit-1.log'), text),
-    unsent: () => new AuditDirectory(path, LABELS).files().map(({ size, sent }) => size - sent),
+    unsent: () =>
+      open()
+        .files()
+        .map(({ size, sent }) => size - sent),
     async ship(signal = new AbortController().signal) {
       received = '';
-      await shipRecords(new AuditDirectory(path, LABELS), collector, signal);
+      await shipRecords(open(), collector, signal);
       return (received.match(/\{.*\}$/gm) ?? []).map((json) => JSON.parse(json).msg);
     },
   };
@@ -55,6 +60,16 @@ test('a huge record arrives in pieces, with no character split', async () => {
   const pieces = await ship();
   expect(pieces).toHaveLength(3);
   expect(pieces.join('') === huge).toBe(true);
+});
+
+test.runIf(postgresUser)("links to root's files are not sent", async () => {
+  const { path, append, ship } = await prepare();
+  const rootsFile = join(scratchDirectory(), 'private');
+  writeFileSync(rootsFile, `${record('private')}\n`, { mode: 0o600 });
+  symlinkSync(rootsFile, join(path, 'audit-2.log'));
+  linkSync(rootsFile, join(path, 'audit-3.log'));
+  append(`${record('one')}\n`);
+  expect(await ship()).toEqual([record('one')]);
 });
 
 test('with a damaged ledger everything is sent again', async () => {

@@ -1,15 +1,15 @@
 import * as fs from 'node:fs';
-import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import * as v from 'valibot';
-import { readIfExists, removeFile, replaceFile, syncDirectory } from '../../system/files.ts';
-import type { OsUser } from '../../system/os-user.ts';
+import type { DataDir } from '../../postgres/data-dir.ts';
+import { replaceFile, syncDirectory } from '../../system/files.ts';
+import { type PinnedFile, withPinnedFile } from '../../system/pinned-files.ts';
 import { wholeRecords } from './records.ts';
 
 const LEDGER_FILE = 'audit-export.json';
 const AUDIT_FILE = /^audit.*\.log$/;
 const IDLE_MS = 15 * 60_000;
-const STRETCH_BYTES = 256 * 1024;
+const CHUNK_BYTES = 256 * 1024;
 
 const ledgerSchema = v.pipe(
   v.string(),
@@ -35,14 +35,16 @@ export interface AuditFile {
 /** A directory of audit files, with a ledger of how much of each has been sent. */
 export class AuditDirectory {
   readonly path: string;
-  readonly #owner: OsUser | undefined;
+  readonly #parent: DataDir;
+  readonly #name: string;
   readonly #ledger: Ledger;
 
   /** Without a readable ledger everything is sent again, under `labels`. */
-  constructor(path: string, labels: AuditLabels, owner?: OsUser) {
-    this.path = path;
-    this.#owner = owner;
-    const stored = v.safeParse(ledgerSchema, readIfExists(join(path, LEDGER_FILE)));
+  constructor(parent: DataDir, name: string, labels: AuditLabels) {
+    this.path = parent.file(name);
+    this.#parent = parent;
+    this.#name = name;
+    const stored = v.safeParse(ledgerSchema, parent.read(join(name, LEDGER_FILE)));
     this.#ledger = stored.success ? stored.output : { version: 1, labels, sent: {} };
   }
 
@@ -60,7 +62,7 @@ export class AuditDirectory {
     const names = fs.existsSync(this.path) ? fs.readdirSync(this.path).filter((name) => AUDIT_FILE.test(name)) : [];
     return names.sort().flatMap((name) => {
       const stats = fs.lstatSync(join(this.path, name), { throwIfNoEntry: false });
-      if (!stats?.isFile()) return [];
+      if (!stats || !this.#isPostgresFile(stats)) return [];
       const sent = this.#ledger.sent[name] ?? 0;
       // A file shorter than what was sent of it is a new one under the old name.
       return {
@@ -73,15 +75,15 @@ export class AuditDirectory {
   }
 
   /** The next whole records from `offset`. */
-  async read({ name, size, isIdle }: AuditFile, offset: number): Promise<Buffer[]> {
-    const file = await open(join(this.path, name), fs.constants.O_RDONLY | fs.constants.O_NOFOLLOW);
+  read({ name, size, isIdle }: AuditFile, offset: number): Buffer[] {
+    const fd = this.#withFile(name, (path) => fs.openSync(path, 'r'));
     try {
-      const stretch = Buffer.alloc(Math.min(STRETCH_BYTES, size - offset));
-      const { bytesRead } = await file.read(stretch, 0, stretch.length, offset);
+      const chunk = Buffer.alloc(Math.min(CHUNK_BYTES, size - offset));
+      const bytesRead = fs.readSync(fd, chunk, 0, chunk.length, offset);
       const atEnd = isIdle ? 'for good' : 'for now';
-      return wholeRecords(stretch.subarray(0, bytesRead), offset + bytesRead < size ? 'more' : atEnd);
+      return wholeRecords(chunk.subarray(0, bytesRead), offset + bytesRead < size ? 'more' : atEnd);
     } finally {
-      await file.close();
+      fs.closeSync(fd);
     }
   }
 
@@ -95,7 +97,7 @@ export class AuditDirectory {
     const files = this.files();
     const kept = files.filter(({ size, sent, isIdle }) => !isIdle || sent < size);
     if (kept.length === files.length) return;
-    for (const file of files) if (!kept.includes(file)) removeFile(join(this.path, file.name));
+    for (const file of files) if (!kept.includes(file)) this.#parent.remove(join(this.#name, file.name));
     this.#ledger.sent = Object.fromEntries(kept.map(({ name, sent }) => [name, sent]));
     this.#saveLedger();
   }
@@ -108,7 +110,7 @@ export class AuditDirectory {
     const destination = fs.mkdtempSync(join(parent, `${Date.now()}-`));
     replaceFile(join(destination, LEDGER_FILE), JSON.stringify(this.#ledger), { durable: true });
     for (const { name } of unsent) {
-      fs.copyFileSync(join(this.path, name), join(destination, name));
+      this.#withFile(name, (path) => fs.copyFileSync(path, join(destination, name)));
       // Nothing will write to the copy, so it is idle from the start.
       fs.utimesSync(join(destination, name), 0, 0);
       syncDirectory(join(destination, name));
@@ -118,6 +120,22 @@ export class AuditDirectory {
   }
 
   #saveLedger(): void {
-    replaceFile(join(this.path, LEDGER_FILE), JSON.stringify(this.#ledger), { owner: this.#owner });
+    this.#parent.write(join(this.#name, LEDGER_FILE), JSON.stringify(this.#ledger));
+  }
+
+  /** An agent that is root must not send a file that Postgres's user has only linked to. */
+  #isPostgresFile(stats: fs.Stats): boolean {
+    const { owner } = this.#parent;
+    return stats.isFile() && (!owner || stats.uid === owner.uid || stats.nlink === 1);
+  }
+
+  #withFile<T>(name: string, work: (path: string) => T): T {
+    const checked = ({ path, stats }: PinnedFile): T => {
+      if (!this.#isPostgresFile(stats)) throw new Error(`${join(this.path, name)} is no longer an audit file`);
+      return work(path);
+    };
+    return this.#parent.withEntry(join(this.#name, name), (path) =>
+      withPinnedFile(path, checked, { followsLink: false }),
+    );
   }
 }

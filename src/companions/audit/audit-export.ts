@@ -1,6 +1,6 @@
 import { existsSync, readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import type { DataDir } from '../../postgres/data-dir.ts';
+import { DataDir } from '../../postgres/data-dir.ts';
 import { formatHostAndPort } from '../../spec/connstring.ts';
 import { shortDigest } from '../../system/digest.ts';
 import { stateDirectory } from '../../system/directories.ts';
@@ -25,7 +25,7 @@ function rescueDirectoryOf(dataDir: DataDir): string {
 export function rescueUnsentRecords(dataDir: DataDir, labels: AuditLabels): void {
   const rescueDirectory = rescueDirectoryOf(dataDir);
   try {
-    new AuditDirectory(dataDir.file(AUDIT_DIRECTORY), labels).rescueInto(rescueDirectory);
+    new AuditDirectory(dataDir, AUDIT_DIRECTORY, labels).rescueInto(rescueDirectory);
   } catch (error) {
     throw explain(`cannot keep the unsent audit files in ${rescueDirectory} (COMPUTE_AGENT_STATE_DIR)`, error);
   }
@@ -42,9 +42,9 @@ export class AuditExport {
   constructor({ dataDir, scheduler }: CompanionHost, collector: Collector, labels: AuditLabels) {
     const parent = rescueDirectoryOf(dataDir);
     const rescued = existsSync(parent) ? readdirSync(parent).sort() : [];
-    this.#rescued = new Set(rescued.map((name) => new AuditDirectory(join(parent, name), labels)));
+    this.#rescued = new Set(rescued.map((name) => new AuditDirectory(new DataDir(parent, undefined), name, labels)));
     dataDir.createDirectory(AUDIT_DIRECTORY);
-    this.current = new AuditDirectory(dataDir.file(AUDIT_DIRECTORY), labels, dataDir.owner);
+    this.current = new AuditDirectory(dataDir, AUDIT_DIRECTORY, labels);
     this.#collector = collector;
     this.#unschedule = scheduler.every('audit', ROUND_SECONDS, (signal) => {
       return (this.#round = keepTrying('audit', signal, () => this.#ship(signal)));

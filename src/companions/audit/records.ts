@@ -3,8 +3,8 @@ const NEWLINE = 0x0a;
 const RECORD_START = /(?<=\n)(?="?\d{4}-\d\d-\d\d \d\d:\d\d:\d\d\.\d{3} [^\s,]+,)/;
 
 /**
- * Cuts a stretch of an audit file into whole records, each with its line break, and leaves the rest. `end` says
- * whether the file has more, or ends here for now or for good. A record longer than the stretch comes in pieces.
+ * Cuts a chunk of an audit file into whole records, each with its line break, and leaves the rest. `end` says
+ * whether the file has more, or ends here for now or for good. A record longer than the chunk comes in pieces.
  */
 export function wholeRecords(bytes: Buffer, end: 'more' | 'for now' | 'for good'): Buffer[] {
   // Latin-1 keeps one character for each byte, whatever the database's encoding.

@@ -18,7 +18,7 @@ async function shipOneLoad(directory: AuditDirectory, collector: Collector, sign
   try {
     for (const file of directory.files()) {
       for (let offset = file.sent; offset < file.size && total < BYTES_PER_CONNECTION;) {
-        const records = await directory.read(file, offset);
+        const records = directory.read(file, offset);
         if (records.length === 0) break;
         connection ??= await SyslogConnection.open(collector, signal);
         await connection.send(records.map((record) => messageFor(record, directory.labels)).join(''), signal);

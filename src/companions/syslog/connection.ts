@@ -1,10 +1,14 @@
 import { once } from 'node:events';
 import { connect, isIP, type Socket } from 'node:net';
+import type { SecureContext } from 'node:tls';
 import type { HostAndPort } from '../../spec/connstring.ts';
+import { readIfExists } from '../../system/files.ts';
 import { withDeadline } from '../../system/time.ts';
 
 const TIMEOUT_MS = 10_000;
 const KEEPALIVE_MS = 30_000;
+/** What compute_ctl's rsyslog trusts, so where an image has its private authorities. Node does not look there. */
+const SYSTEM_AUTHORITIES = '/etc/ssl/certs/ca-certificates.crt';
 
 export interface Collector extends HostAndPort {
   tls: boolean;
@@ -23,9 +27,7 @@ export class SyslogConnection {
   }
 
   static async open({ host, port, tls }: Collector, signal: AbortSignal): Promise<SyslogConnection> {
-    const socket = tls
-      ? (await import('node:tls')).connect({ host, port, servername: isIP(host) ? undefined : host })
-      : connect({ host, port });
+    const socket = tls ? await connectWithTls({ host, port }) : connect({ host, port });
     const connection = new SyslogConnection(socket);
     await connection.#within('connecting', signal, () => once(socket, tls ? 'secureConnect' : 'connect'));
     return connection;
@@ -68,4 +70,17 @@ export class SyslogConnection {
       throw error;
     }
   }
+}
+
+/** Reading the authorities takes tens of milliseconds, so it is done once. */
+let secureContext: SecureContext | undefined;
+
+async function connectWithTls({ host, port }: HostAndPort): Promise<Socket> {
+  const tls = await import('node:tls');
+  if (!secureContext) {
+    const files = [process.env.SSL_CERT_FILE || SYSTEM_AUTHORITIES, process.env.NODE_EXTRA_CA_CERTS];
+    const added = files.flatMap((path) => (path && readIfExists(path)) || []);
+    secureContext = tls.createSecureContext({ ca: [...tls.rootCertificates, ...added] });
+  }
+  return tls.connect({ host, port, servername: isIP(host) ? undefined : host, secureContext });
 }
