@@ -51,6 +51,8 @@ export type StopReason = 'terminated' | 'failed';
  */
 export interface Companion {
   readonly usesCertificate?: true;
+  /** Clients come through it, so at a start it gets `apply` before Postgres is launched. */
+  readonly servesClients?: true;
   /** The agent is up, perhaps with no spec yet. Nothing waits for it, and a failure is retried. */
   begin?(signal: AbortSignal): Promise<void>;
   /** Learns what `needs` must know. Changes nothing. */

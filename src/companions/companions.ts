@@ -2,7 +2,14 @@ import type { LogRecord } from '../postgres/log-records.ts';
 import type { ComputeConfig } from '../spec/spec.ts';
 import { onAbort } from '../system/time.ts';
 import type { Reading } from '../telemetry/prometheus.ts';
-import type { Companion, CompanionHost, CompanionNeeds, OtherCompanions, StopReason } from './companion.ts';
+import {
+  adminIfRunning,
+  type Companion,
+  type CompanionHost,
+  type CompanionNeeds,
+  type OtherCompanions,
+  type StopReason,
+} from './companion.ts';
 import { keepTrying, reportFailure } from './failures.ts';
 import { COMPANION_NAMES, type CompanionName, type CompanionNamed, entryOf } from './registry.ts';
 
@@ -10,7 +17,7 @@ interface Member {
   name: CompanionName;
   companion: Companion;
   /** Its latest `apply`, which the next one ends and waits for. */
-  applying?: { superseded: AbortController; done: Promise<void> };
+  applying?: { config: ComputeConfig; superseded: AbortController; done: Promise<void> };
 }
 
 /** The companions that have been asked for so far, as one. */
@@ -77,6 +84,10 @@ export class Companions implements OtherCompanions {
   async prepare(config: ComputeConfig, signal: AbortSignal): Promise<void> {
     this.#hasPrepared = true;
     for (const companion of this.#all()) await companion.prepare?.(config, signal);
+    if (adminIfRunning(this.host)) return;
+    for (const member of this.#members) {
+      if (member.companion.servesClients) this.#applyTo(member, config, this.#stopped.signal);
+    }
   }
 
   wrapper(): string[] {
@@ -86,11 +97,16 @@ export class Companions implements OtherCompanions {
   /** Returns at once. The signal aborts when the agent begins to stop. */
   apply(config: ComputeConfig, signal: AbortSignal): void {
     this.#inForce = { config, signal };
-    for (const member of this.#members) this.#applyTo(member);
+    for (const member of this.#members) {
+      const hasItAlready = member.companion.servesClients && member.applying?.config === config;
+      if (!hasItAlready) this.#applyTo(member, config, signal);
+    }
   }
 
   certificateChanged(): void {
-    for (const member of this.#members) if (member.companion.usesCertificate) this.#applyTo(member);
+    if (!this.#inForce) return;
+    const { config, signal } = this.#inForce;
+    for (const member of this.#members) if (member.companion.usesCertificate) this.#applyTo(member, config, signal);
   }
 
   onPostgresLog(record: LogRecord): void {
@@ -133,9 +149,8 @@ export class Companions implements OtherCompanions {
     return Promise.all(answers);
   }
 
-  #applyTo(member: Member): void {
-    if (!this.#inForce || this.#stopped.signal.aborted) return;
-    const { config, signal } = this.#inForce;
+  #applyTo(member: Member, config: ComputeConfig, signal: AbortSignal): void {
+    if (this.#stopped.signal.aborted) return;
     const previous = member.applying;
     previous?.superseded.abort(new Error('a newer config has come'));
 
@@ -146,6 +161,6 @@ export class Companions implements OtherCompanions {
       await keepTrying(member.name, superseded.signal, () => member.companion.apply?.(config, superseded.signal));
       release();
     };
-    if (member.companion.apply) member.applying = { superseded, done: run() };
+    if (member.companion.apply) member.applying = { config, superseded, done: run() };
   }
 }

@@ -17,6 +17,11 @@ export class CoreDumps implements Companion {
     this.#host = host;
   }
 
+  /** Node cannot change a limit, so a shell does, and then becomes Postgres. */
+  wrapper(): string[] {
+    return ['/bin/sh', '-c', 'ulimit -S -c unlimited 2>/dev/null; exec "$@"', 'sh'];
+  }
+
   async stop(): Promise<void> {
     const giveUpAt = performance.now() + TIME_LIMIT_MS;
     for (const core of this.#newestFirst()) {

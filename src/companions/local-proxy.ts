@@ -8,6 +8,7 @@ import type { CompanionOptions } from './options.ts';
 /** Neon's proxy for queries over HTTP. The agent configures and stops it; something else starts it. */
 export class LocalProxy implements Companion {
   readonly usesCertificate = true;
+  readonly servesClients = true;
   readonly #options: CompanionOptions;
   #isOursToStop: boolean;
 

@@ -51,7 +51,11 @@ export const REGISTRY = {
     load: async () => (await import('./file-cache/file-cache.ts')).FileCache,
   },
   installed_extensions: { load: async () => (await import('./installed-extensions.ts')).InstalledExtensions },
-  core_dumps: { load: async () => (await import('./core-dumps.ts')).CoreDumps },
+  // On Neon storage the machine is the compute's alone, and has room for a dump.
+  core_dumps: {
+    isAskedFor: ({ spec }) => spec.storage.kind === 'neon',
+    load: async () => (await import('./core-dumps.ts')).CoreDumps,
+  },
 } satisfies Record<string, Entry>;
 
 export type CompanionName = keyof typeof REGISTRY;

@@ -30,13 +30,20 @@ describe('local_proxy', () => {
     expect(written()).toMatchObject(proxyConfig);
   });
 
+  test('has its config before Postgres takes clients', async () => {
+    const directory = scratchDirectory();
+    const spec = localSpec({ settings: { shared_preload_libraries: 'missing' } }, { local_proxy_config: proxyConfig });
+    await startAgent({ spec, args: scratchPaths(directory), waitFor: 'failed' });
+    expect(JSON.parse(readFileSync(join(directory, 'proxy.json'), 'utf8'))).toEqual(proxyConfig);
+  });
+
   test('is left running when Postgres dies', async () => {
     const directory = scratchDirectory();
     const proxy = await startSignalRecorder(directory);
     const spec = localSpec({}, { local_proxy_config: proxyConfig });
     const agent = await startAgent({ spec, args: scratchPaths(directory) });
     await expect.poll(proxy.signals).toEqual(['SIGHUP']);
-    process.kill(agent.pidFile.pid, 'SIGQUIT');
+    process.kill(agent.pidFile.pid, 'SIGKILL');
     await agent.exited;
     expect(await proxy.allSignals()).toEqual(['SIGHUP']);
   });

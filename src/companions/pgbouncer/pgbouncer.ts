@@ -18,6 +18,7 @@ const STOP_PATIENCE_MS = 1000;
 /** The connection pooler. The agent configures and stops it; something else starts it. */
 export class Pgbouncer implements Companion {
   readonly usesCertificate = true;
+  readonly servesClients = true;
   readonly #options: CompanionOptions;
   #isOursToStop: boolean;
   #hasSetTls = false;

@@ -1,9 +1,10 @@
 import { MAINTENANCE_DATABASE } from '../../postgres/admin.ts';
+import type { AgentSessions } from '../../postgres/agent-sessions.ts';
 import { Session } from '../../postgres/session.ts';
 import { DEFAULT_ADMIN } from '../../spec/agent-options.ts';
 import type { Connstring } from '../../spec/connstring.ts';
 import { withDeadline } from '../../system/time.ts';
-import type { CompanionHost } from '../companion.ts';
+import { adminIfRunning, type CompanionHost } from '../companion.ts';
 import { MIB } from './sizing.ts';
 
 const TIMEOUT_MS = 5000;
@@ -22,12 +23,12 @@ export function setFileCacheSize(host: CompanionHost, mib: number, parent: Abort
   return withDeadline('sizing the file cache', TIMEOUT_MS, parent, async (signal) => {
     const connstr = host.options.filecacheConnstr;
     if (!connstr) return host.admin().useAlone(MAINTENANCE_DATABASE, 'vm_monitor', signal, resize);
-    const session = await connect(connstr, signal);
+    const session = await connect(connstr, adminIfRunning(host)?.agentSessions, signal);
     return session.during(signal, () => resize(session)).finally(() => session.close());
   });
 }
 
-function connect(connstr: Connstring, signal: AbortSignal): Promise<Session> {
+function connect(connstr: Connstring, agentSessions: AgentSessions | undefined, signal: AbortSignal): Promise<Session> {
   const address = {
     host: connstr.get('host') ?? 'localhost',
     port: Number(connstr.get('port') ?? 5432),
@@ -36,5 +37,8 @@ function connect(connstr: Connstring, signal: AbortSignal): Promise<Session> {
   };
   const database = connstr.get('dbname') ?? MAINTENANCE_DATABASE;
   const settings = { search_path: '' };
-  return Session.open({ address, database, applicationName: 'compute_ctl:vm_monitor', settings }, signal);
+  return Session.open(
+    { address, database, applicationName: 'compute_ctl:vm_monitor', settings, agentSessions },
+    signal,
+  );
 }
