@@ -15,7 +15,7 @@ describe.each(['libpq', 'grpc'] as const)('over %s', (protocol) => {
 
   test.each<[BackupFault, string, BackupFault, string]>([
     ['reset', protocol === 'libpq' ? 'connection' : '127.0.0.1', 'error-after-tar', LATE_ERROR],
-    ['refuse', REFUSAL, 'garbage', broken],
+    ['refuse', protocol === 'libpq' ? `ERROR: ${REFUSAL}` : REFUSAL, 'garbage', broken],
   ])('%s (%s), then %s (%s): each is retried into a clean directory', async (first, reason, second, nextReason) => {
     const neon = await neonForTest({ protocol });
     const [{ backups, backupFaults }] = neon.pageservers;
@@ -39,7 +39,7 @@ describe.each(['libpq', 'grpc'] as const)('over %s', (protocol) => {
     const args = ['--pg-init-timeout', '1'];
     const agent = await startAgent({ pgbin: neon.pgbin, spec: neon.spec(QUICK), args, waitFor: 'init' });
     await waitUntil('two attempts have failed', () => agent.output.match(/the base backup failed/g)?.[1]);
-    expect(agent.output).toMatch(/backup failed: .*(sent nothing for|timed out after) 1 s/);
+    expect(agent.output).toMatch(/backup failed: .*sent nothing for 1 s/);
     expect((await agent.status()).status).toBe('init');
   });
 
@@ -57,7 +57,7 @@ describe.each(['libpq', 'grpc'] as const)('over %s', (protocol) => {
       body: { lsn: null },
     });
     expect(await agent.exited).toBe(0);
-    expect(readdirSync(agent.dataDir)).toEqual(['compute_agent.json']);
+    expect(readdirSync(agent.dataDir)).toEqual(['compute_agent.neon.v1']);
   });
 
   test("gRPC's libraries are loaded only if they are used", async () => {

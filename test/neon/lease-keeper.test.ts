@@ -97,8 +97,9 @@ describe.each(['libpq', 'grpc'] as const)('over %s', (protocol) => {
     second.leaseFaults.always = 'stall';
     void follow();
     await waitUntil('the request arrives', () => second.leases.length === 1);
+    expect(second.openConnections).toBe(1);
     void follow([[first], [await neon.addPageserver()]]);
     await reaches('held');
-    await waitUntil('the stalled connection closes', () => second.wire.openConnections === 0);
+    await waitUntil('the stalled connection closes', () => second.openConnections === 0);
   });
 });

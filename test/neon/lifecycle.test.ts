@@ -1,6 +1,16 @@
-import { existsSync, readdirSync, readFileSync, readlinkSync, statSync, writeFileSync } from 'node:fs';
+import {
+  appendFileSync,
+  existsSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { argumentsOf } from '../../src/system/processes.ts';
 import { startAgent } from '../support/agent.ts';
 import { neonForTest } from '../support/neon/for-test.ts';
@@ -67,24 +77,38 @@ test('a primary is bound, used, reconfigured and terminated', async () => {
   expect(agent.output).not.toContain(TOKEN);
 });
 
-test('Postgres gets the token, and a start after kill -9 replaces the old files', async () => {
+test('Postgres gets the tokens, and a start after kill -9 replaces the old files', async () => {
   const neon = await neonForTest({ token: TOKEN });
-  const first = await startAgent({ pgbin: neon.pgbin, spec: neon.spec({ skip_pg_catalog_updates: true }) });
+  const env = { NEON_CONTROL_PLANE_TOKEN: 'the-control-plane-token' };
+  const first = await startAgent({ pgbin: neon.pgbin, spec: neon.spec({ skip_pg_catalog_updates: true }), env });
   // No row: the program reads nothing, so a write could find its pipe closed.
-  await first.sql(`COPY (SELECT WHERE false) TO PROGRAM 'printenv NEON_AUTH_TOKEN > left-over'`);
-  expect(readFileSync(join(first.dataDir, 'left-over'), 'utf8')).toBe(`${TOKEN}\n`);
+  const program = 'printenv NEON_AUTH_TOKEN NEON_CONTROL_PLANE_TOKEN > left-over';
+  await first.sql(`COPY (SELECT WHERE false) TO PROGRAM '${program}'`);
+  expect(first.readDataFile('left-over')).toBe(`${TOKEN}\nthe-control-plane-token\n`);
+  // The old pg_dynshmem is a link to /dev/shm, which the deletion must not follow.
+  const othersMemory = mkdtempSync('/dev/shm/compute-agent-test-');
+  onTestFinished(() => rmSync(othersMemory, { recursive: true, force: true }));
   await first.kill();
 
   const second = await first.restart();
   expect(neon.pageservers[0].backups).toHaveLength(2);
   expect(existsSync(join(second.dataDir, 'left-over'))).toBe(false);
   await waitUntil('the trash is emptied', () => !readdirSync(second.dataDir).some((name) => name.includes('trash')));
-  expect(existsSync('/dev/shm')).toBe(true);
+  expect(existsSync(othersMemory)).toBe(true);
 });
 
-test('/restart begins from a new base backup', async () => {
+test('an edit to pg_hba.conf outlasts /configure, but /restart begins from a new base backup', async () => {
   const neon = await neonForTest();
   const agent = await startAgent({ pgbin: neon.pgbin, spec: neon.spec({ skip_pg_catalog_updates: true }) });
+  const configure = (cluster: object) => agent.configure(neon.spec({ skip_pg_catalog_updates: true, cluster }));
+  appendFileSync(join(agent.dataDir, 'pg_hba.conf'), '# an edit\n');
+  await configure({ settings: { work_mem: '5MB' } });
+  expect(agent.readDataFile('pg_hba.conf')).toMatch(/host all all all md5\n# an edit\n$/);
+  await configure({ pg_hba: ['host all app 10.0.0.0/8 reject'] });
+  expect(agent.readDataFile('pg_hba.conf')).toContain('10.0.0.0/8');
+  await configure({});
+  expect(agent.readDataFile('pg_hba.conf')).not.toContain('10.0.0.0/8');
+
   writeFileSync(join(agent.dataDir, 'left-over'), '');
   expect((await agent.request('POST', '/restart')).status).toBe(200);
   expect(neon.pageservers[0].backups).toHaveLength(2);
@@ -106,7 +130,6 @@ test.each(['libpq', 'grpc'] as const)(
     const request = { protocol, tenantId: neon.tenantId, timelineId: neon.timelineId, lsn: neon.lsn, token: TOKEN };
     expect(pageserver.backups).toMatchObject([{ ...request, replica: true, gzip: true }]);
     expect(pageserver.leases[0]).toMatchObject({ ...request, shardId: '0000' });
-    expect(pageserver.leases[0]?.sql ?? '').not.toContain('-');
     await expect(agent.sql('CREATE TABLE t ()')).rejects.toThrow(/read-only/);
 
     await waitUntil('the lease is renewed twice', () => pageserver.leases.length >= 3);
@@ -134,4 +157,11 @@ test('a shard that never answers for its lease does not hold up a Static start',
   expect((await agent.status()).lease).toEqual({ state: 'acquiring', valid_until: null });
   await waitUntil('the other shard has a lease', () => neon.pageservers[0].leases.length > 0);
   expect(neon.pageservers[0].leases[0]?.sql).toBe(`lease lsn ${neon.tenantId}-0002 ${neon.timelineId} ${neon.lsn}`);
+});
+
+test('the lease of an unsharded tenant names no shard', async () => {
+  const neon = await neonForTest();
+  await startAgent({ pgbin: neon.pgbin, spec: neon.spec({ mode: { Static: neon.lsn } }), waitFor: null });
+  const request = await waitUntil('a lease is asked for', () => neon.pageservers[0].leases[0]);
+  expect(request.sql).toBe(`lease lsn ${neon.tenantId} ${neon.timelineId} ${neon.lsn}`);
 });

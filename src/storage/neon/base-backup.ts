@@ -1,26 +1,30 @@
-import { readFileSync, symlinkSync } from 'node:fs';
+import { symlinkSync } from 'node:fs';
 import type { DataDir } from '../../postgres/data-dir.ts';
 import { PID_FILE } from '../../postgres/pid-file.ts';
 import { formatLsn, type Lsn } from '../../spec/lsn.ts';
 import type { NeonStorageSpec } from '../../spec/neon-spec.ts';
 import type { Mode } from '../../spec/spec.ts';
 import { explain, messageOf, PermanentError } from '../../system/errors.ts';
-import { onAbort, retry } from '../../system/time.ts';
+import { onAbort, retry, TimeoutError } from '../../system/time.ts';
 import { log } from '../../telemetry/log.ts';
 import type { StorageContext } from '../context.ts';
 import { MARK_FILE } from '../mark.ts';
 import { unpackTar } from '../unpack/unpack.ts';
 import { type DisposableDirectory, TRASH } from './disposable-directory.ts';
 import { loadProtocol } from './load-protocol.ts';
+import { isNeonMark } from './neon-mark.ts';
 
 const RETRY_POLICY = { retries: 10, firstDelayMs: 500 };
+/** A pageserver may wait 300 s for WAL before it sends a byte or its reason: five times the default limit of silence. */
+const FIRST_BYTE_PATIENCE = 6;
+const LONGEST_SILENCE_MS = 24 * 3600_000;
 const FIRST_BATCH_BYTES = 16 << 10;
 const LARGEST_BATCH_BYTES = 512 << 10;
 const SHARED_MEMORY = 'pg_dynshmem';
 /** These are the agent's to decide, whatever a backup holds. */
 const NEVER_UNPACKED = new Set([MARK_FILE, TRASH, SHARED_MEMORY, PID_FILE, 'postgresql.conf', 'standby.signal']);
 
-export interface BackupOrder {
+export interface WantedBackup {
   storage: NeonStorageSpec;
   mode: Mode['kind'];
   /** Undefined for the latest. */
@@ -30,7 +34,7 @@ export interface BackupOrder {
 /** Fills a cleared data directory from shard 0, and makes it ready for Postgres. */
 export async function restoreBaseBackup(
   context: StorageContext,
-  order: BackupOrder,
+  wanted: WantedBackup,
   directory: DisposableDirectory,
   signal: AbortSignal,
 ): Promise<void> {
@@ -40,7 +44,7 @@ export async function restoreBaseBackup(
   try {
     await retry({ ...RETRY_POLICY, onRetry }, signal, async () => {
       if (attempts++ > 0) await directory.clear();
-      await download(context, order, signal).catch((error: unknown) => {
+      await download(context, wanted, signal).catch((error: unknown) => {
         // A full disk is not final while the last run's files are still on it.
         throw error instanceof PermanentError && directory.hasTrash
           ? new Error(error.message, { cause: error })
@@ -49,15 +53,15 @@ export async function restoreBaseBackup(
     });
   } catch (error) {
     signal.throwIfAborted();
-    const position = order.lsn === undefined ? '' : ` at ${formatLsn(order.lsn)}`;
-    throw explain(`cannot get a base backup${position} from the pageserver of shard 0`, error);
+    // Neon's tools know this failure by its first words.
+    throw explain(`failed to get basebackup@${formatLsn(wanted.lsn ?? 0n)} from the pageserver of shard 0`, error);
   }
-  adaptToCompute(context.dataDir, order.mode);
+  adaptToCompute(context.dataDir, wanted.mode);
 }
 
 async function download(
   context: StorageContext,
-  { storage, mode, lsn }: BackupOrder,
+  { storage, mode, lsn }: WantedBackup,
   signal: AbortSignal,
 ): Promise<void> {
   const { dataDir, metrics, progress, options } = context;
@@ -67,13 +71,27 @@ async function download(
   const began = performance.now();
   const onConnected = (): void => metrics.set('pageserver_connect_micros', (performance.now() - began) * 1000);
 
+  const giveUpAfter = (ms: number): NodeJS.Timeout =>
+    setTimeout(() => attempt.abort(new TimeoutError(`the pageserver sent nothing for ${ms / 1000} s`)), ms);
+
   async function* countedChunks(): AsyncGenerator<Uint8Array> {
-    const request = { lsn, mode, idleTimeoutMs: options.initTimeoutMs, onConnected };
     const target = { storage, shardId, address: pageservers[0] };
-    for await (const chunk of protocol.baseBackup(target, request, attempt.signal)) {
-      metrics.add('basebackup_bytes', chunk.length);
-      progress.advance(chunk.length);
-      yield chunk;
+    const firstByte = giveUpAfter(Math.min(options.initTimeoutMs * FIRST_BYTE_PATIENCE, LONGEST_SILENCE_MS));
+    let silence: NodeJS.Timeout | undefined;
+    try {
+      for await (const chunk of protocol.baseBackup(target, { lsn, mode, onConnected }, attempt.signal)) {
+        if (!silence) clearTimeout(firstByte);
+        silence = silence?.refresh() ?? giveUpAfter(Math.min(options.initTimeoutMs, LONGEST_SILENCE_MS));
+        metrics.add('basebackup_bytes', chunk.length);
+        progress.advance(chunk.length);
+        yield chunk;
+      }
+    } catch (error) {
+      attempt.signal.throwIfAborted();
+      throw error;
+    } finally {
+      clearTimeout(firstByte);
+      clearTimeout(silence);
     }
   }
 
@@ -81,7 +99,7 @@ async function download(
   progress.begin();
   const release = onAbort(signal, () => attempt.abort(signal.reason));
   try {
-    const skip = (path: string): boolean => NEVER_UNPACKED.has(path.split('/', 1)[0] ?? '');
+    const skip = (path: string): boolean => isNeonMark(path) || NEVER_UNPACKED.has(path.split('/', 1)[0] ?? '');
     // Not durable: after a crash the next start takes a new one anyway.
     await unpackTar(inBatches(countedChunks()), {
       into: dataDir.path,
@@ -120,9 +138,8 @@ async function* inBatches(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uin
 
 function adaptToCompute(dataDir: DataDir, mode: Mode['kind']): void {
   // Older pageservers know the file only by its first name.
-  if (dataDir.has('zenith.signal') && !dataDir.has('neon.signal')) {
-    dataDir.write('neon.signal', readFileSync(dataDir.file('zenith.signal')));
-  }
+  const signal = dataDir.has('neon.signal') ? undefined : dataDir.readBytes('zenith.signal');
+  if (signal) dataDir.write('neon.signal', signal);
   // With dynamic_shared_memory_type=mmap, segments are files here, and must not be flushed to a disk.
   symlinkSync('/dev/shm', dataDir.file(SHARED_MEMORY));
   dataDir.handOver(SHARED_MEMORY);

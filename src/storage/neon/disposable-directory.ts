@@ -1,12 +1,11 @@
-import { chmodSync, mkdirSync, renameSync } from 'node:fs';
+import { chmodSync, renameSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
-import { join } from 'node:path';
 import type { DataDir } from '../../postgres/data-dir.ts';
 import { messageOf } from '../../system/errors.ts';
 import { TEMPORARY_SUFFIX } from '../../system/files.ts';
 import { log } from '../../telemetry/log.ts';
-import { claimForReplacement, contentsOf, emptyDirectory } from '../directory.ts';
-import { type Mark, readMark, writeMark } from '../mark.ts';
+import { contentsOf } from '../directory.ts';
+import { isNeonMark, markDisposable } from './neon-mark.ts';
 
 /** Inside the data directory, which may be a mount point. */
 export const TRASH = `trash${TEMPORARY_SUFFIX}`;
@@ -24,38 +23,28 @@ export class DisposableDirectory {
     return this.#dataDir.has(TRASH);
   }
 
-  /** This outlasts the files: the compute stays a primary however often it starts. */
-  get wasPromoted(): boolean {
-    const mark = readMark(this.#dataDir);
-    return mark?.state === 'disposable' && mark.promoted;
-  }
-
-  markPromoted(): void {
-    writeMark(this.#dataDir, this.#mark(true));
-  }
-
-  /** Leaves only the mark and the trash. Refuses a directory that is not disposable. */
+  /** Leaves only the marks and the trash. Refuses a directory that is not disposable. */
   async moveToTrash(): Promise<void> {
     const dataDir = this.#dataDir;
-    claimForReplacement(dataDir, this.#mark());
+    markDisposable(dataDir);
     chmodSync(dataDir.path, 0o700);
     // Otherwise a start that keeps being killed would pile up one copy after another.
     if (this.hasTrash) await this.emptyTrash();
-    const names = contentsOf(dataDir);
+    const names = this.#contents();
     if (names.length === 0) return;
     try {
-      mkdirSync(dataDir.file(TRASH), 0o700);
-      dataDir.handOver(TRASH);
-      for (const name of names) renameSync(dataDir.file(name), join(dataDir.file(TRASH), name));
+      dataDir.createDirectory(TRASH);
+      for (const name of names) dataDir.withEntry(`${TRASH}/${name}`, (path) => renameSync(dataDir.file(name), path));
     } catch (error) {
       log.debug(`deleting the old files at once, since they cannot be moved: ${messageOf(error)}`);
       await this.clear();
     }
   }
 
-  /** Leaves only the mark. */
+  /** Leaves only the marks. */
   async clear(): Promise<void> {
-    await emptyDirectory(this.#dataDir, this.#mark());
+    markDisposable(this.#dataDir);
+    for (const name of this.#contents()) await rm(this.#dataDir.file(name), { recursive: true, force: true });
   }
 
   /** Never fails: what is left is tried again at the next start. */
@@ -66,7 +55,7 @@ export class DisposableDirectory {
     return this.#emptyingTrash;
   }
 
-  #mark(promoted = this.wasPromoted): Extract<Mark, { state: 'disposable' }> {
-    return { state: 'disposable', origin: 'neon', promoted };
+  #contents(): string[] {
+    return contentsOf(this.#dataDir).filter((name) => !isNeonMark(name));
   }
 }

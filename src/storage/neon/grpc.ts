@@ -24,7 +24,7 @@ const definitions = loadSync(join(import.meta.filename, '../page-service.proto')
 const service = definitions['page_api.PageService'] as unknown as PageService;
 
 export const grpcProtocol: PageserverProtocol = {
-  async *baseBackup(target, { lsn = 0n, mode, idleTimeoutMs, onConnected }, signal) {
+  async *baseBackup(target, { lsn = 0n, mode, onConnected }, signal) {
     const { client, peer } = await connect(target, signal);
     onConnected();
     const { path, requestSerialize, responseDeserialize } = service.GetBaseBackup;
@@ -37,13 +37,8 @@ export const grpcProtocol: PageserverProtocol = {
       client.close();
     };
     const release = onAbort(signal, hangUp);
-    const pieces = (call as AsyncIterable<{ chunk?: Buffer }>)[Symbol.asyncIterator]();
     try {
-      for (;;) {
-        const piece = await withDeadline('waiting for data', idleTimeoutMs, signal, () => pieces.next());
-        if (piece.done) return;
-        if (piece.value.chunk) yield piece.value.chunk;
-      }
+      for await (const { chunk } of call as AsyncIterable<{ chunk?: Buffer }>) if (chunk) yield chunk;
     } catch (error) {
       throw explain(peer, error);
     } finally {

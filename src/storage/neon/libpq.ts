@@ -1,5 +1,7 @@
 import { type Connstring, parseConnstring } from '../../spec/connstring.ts';
 import { formatLsn } from '../../spec/lsn.ts';
+import { explain } from '../../system/errors.ts';
+import { ServerError } from '../wire/backend-messages.ts';
 import { WireConnection } from '../wire/connection.ts';
 import type { BackupRequest, PageserverProtocol, PageserverTarget } from './pageserver.ts';
 
@@ -25,7 +27,7 @@ export const libpqProtocol: PageserverProtocol = {
   async *baseBackup(target, request, signal) {
     const connection = await WireConnection.open(connstringOf(target), {
       parameters: { application_name: 'compute_ctl', options: `-c neon.compute_mode=${request.mode}` },
-      idleTimeoutMs: request.idleTimeoutMs,
+      idleTimeoutMs: 0,
       signal,
     });
     try {
@@ -36,6 +38,8 @@ export const libpqProtocol: PageserverProtocol = {
         else if (message.kind === 'commandComplete') return;
       }
       throw new Error(`${connection.peer} ended the base backup without saying that it is complete`);
+    } catch (error) {
+      throw error instanceof ServerError ? explain(`${connection.peer} answered ERROR`, error) : error;
     } finally {
       connection.close();
     }

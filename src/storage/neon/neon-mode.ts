@@ -7,7 +7,6 @@ import { messageOf } from '../../system/errors.ts';
 import { abortable, settlesWithin } from '../../system/time.ts';
 import { log } from '../../telemetry/log.ts';
 import type { StorageContext } from '../context.ts';
-import { findKeptData } from '../directory.ts';
 import type {
   CatalogOverrides,
   LaunchOptions,
@@ -20,12 +19,14 @@ import type {
 import { bootstrapFromPageserver } from './bootstrap.ts';
 import { DisposableDirectory } from './disposable-directory.ts';
 import { LeaseKeeper } from './lease-keeper.ts';
+import { checkDisposable, markPromoted, wasPromoted } from './neon-mark.ts';
 import { syncSafekeepers, tokenEnvironment } from './safekeeper-sync.ts';
 import { kernelForbidsOvercommit, neonSettings } from './settings.ts';
 
 /** The lease should come before the base backup, but a slow shard must not hold up the start. */
 const FIRST_LEASE_WAIT_MS = 1000;
-const CLEAR_AWAY_MS = 1000;
+const DELETION_WAIT_MS = 1000;
+const SPEC_RULES = '# The spec has cluster.pg_hba, so the agent rewrites this file.';
 const DEFAULT_ACCESS_RULE = 'host all all all md5';
 
 /**
@@ -57,14 +58,8 @@ export class NeonMode implements RunMode {
           'so its writes would never reach the safekeepers; give a Neon build with --pgbin',
       );
     }
-    const kept = findKeptData(dataDir);
-    if (kept) {
-      throw new Error(
-        `${dataDir.path} holds kept data of ${kept.origin} storage, which Neon storage would replace; ` +
-          'give another directory with --pgdata',
-      );
-    }
-    if (this.#directory.wasPromoted && spec.mode.kind === 'replica') {
+    checkDisposable(dataDir);
+    if (wasPromoted(dataDir) && spec.mode.kind === 'replica') {
       throw new Error(
         `the compute in ${dataDir.path} was promoted, so its Replica spec is out of date; ` +
           'start it with the Primary spec, or give a new replica another directory with --pgdata',
@@ -84,12 +79,12 @@ export class NeonMode implements RunMode {
     });
     await bootstrapFromPageserver(this.#context, spec, storage, this.#directory, signal);
     this.#backupAccessRules = dataDir.read('pg_hba.conf') ?? '';
+    dataDir.write('pg_hba.conf', accessRules(this.#backupAccessRules, spec));
     this.#backup = 'restored';
     this.#beganAsReplica ||= spec.mode.kind === 'replica';
   }
 
   configuration(spec: Spec, overrides: CatalogOverrides): ModeConfiguration {
-    const rules = [this.#backupAccessRules.trimEnd(), ...spec.pgHba, DEFAULT_ACCESS_RULE];
     return {
       ...neonSettings(spec, neonStorageOf(spec), {
         ...overrides,
@@ -97,7 +92,7 @@ export class NeonMode implements RunMode {
         isPromoted: this.#beganAsReplica,
         forbidsOvercommit: this.#forbidsOvercommit,
       }),
-      files: { 'pg_hba.conf': `${rules.join('\n')}\n` },
+      files: this.#accessFiles(spec),
     };
   }
 
@@ -106,7 +101,11 @@ export class NeonMode implements RunMode {
     return {
       args: [],
       argsDisableSubscribers: false,
-      environment: tokenEnvironment(neonStorageOf(spec)),
+      environment: {
+        ...tokenEnvironment(neonStorageOf(spec)),
+        // With this, the neon extension tells the control plane of changes to roles and databases.
+        NEON_CONTROL_PLANE_TOKEN: process.env.NEON_CONTROL_PLANE_TOKEN,
+      },
       adminAddress: ({ port }) => ({
         host: connstr?.get('host') ?? '127.0.0.1',
         port,
@@ -141,7 +140,7 @@ export class NeonMode implements RunMode {
       primary: this,
       // Only the control plane knows where the old primary's WAL ends, and it says so in `wal_flush_lsn`.
       catchUp: () => Promise.resolve(),
-      commit: () => this.#directory.markPromoted(),
+      commit: () => markPromoted(this.#context.dataDir),
       finish: () => Promise.resolve(),
     };
   }
@@ -161,7 +160,13 @@ export class NeonMode implements RunMode {
         : this.#directory.clear().catch((error: unknown) => {
             log.warn(`could not clear the unfinished data directory: ${messageOf(error)}`);
           });
-    await settlesWithin(CLEAR_AWAY_MS, cleared);
+    await settlesWithin(DELETION_WAIT_MS, cleared);
+  }
+
+  /** Unless specs bring rules of their own, pg_hba.conf is written at the start only, so that edits to it last. */
+  #accessFiles(spec: Spec): ModeConfiguration['files'] {
+    const hasSpecRules = spec.pgHba.length > 0 || this.#context.dataDir.read('pg_hba.conf')?.includes(SPEC_RULES);
+    return hasSpecRules ? { 'pg_hba.conf': accessRules(this.#backupAccessRules, spec) } : {};
   }
 
   async #takeLease(lsn: Lsn, storage: NeonStorageSpec, signal: AbortSignal): Promise<void> {
@@ -169,6 +174,11 @@ export class NeonMode implements RunMode {
     lease.follow(storage);
     await settlesWithin(FIRST_LEASE_WAIT_MS, abortable(lease.firstOutcome, signal));
   }
+}
+
+function accessRules(fromBackup: string, { pgHba }: Spec): string {
+  const heading = pgHba.length > 0 ? [SPEC_RULES] : [];
+  return `${[...heading, fromBackup.trimEnd(), ...pgHba, DEFAULT_ACCESS_RULE].join('\n')}\n`;
 }
 
 function neonStorageOf({ storage }: Spec): NeonStorageSpec {

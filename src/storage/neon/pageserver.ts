@@ -14,7 +14,6 @@ export interface BackupRequest {
   /** Undefined for the latest. */
   lsn: Lsn | undefined;
   mode: Mode['kind'];
-  idleTimeoutMs: number;
   onConnected: () => void;
 }
 

@@ -10,6 +10,7 @@ const GZIP = 2n;
 
 export interface GrpcFront {
   port: number;
+  openConnections(): number;
   stop(): Promise<void>;
 }
 
@@ -104,6 +105,7 @@ export async function serveGrpc(model: PageserverModel, token: string | undefine
   await once(listener.listen(0, '127.0.0.1'), 'listening');
   return {
     port: (listener.address() as AddressInfo).port,
+    openConnections: () => sockets.size,
     async stop() {
       server.forceShutdown();
       for (const socket of sockets) socket.destroy();

@@ -28,6 +28,11 @@ export class Pageserver extends PageserverModel {
     return this.#grpc && `grpc://127.0.0.1:${this.#grpc.port}`;
   }
 
+  /** In either protocol. */
+  get openConnections(): number {
+    return this.wire.openConnections + (this.#grpc?.openConnections() ?? 0);
+  }
+
   async start(protocol: 'libpq' | 'grpc'): Promise<this> {
     await this.wire.start();
     if (protocol === 'grpc') this.#grpc = await (await import('./pageserver-grpc.ts')).serveGrpc(this, this.wire.token);
