@@ -4,6 +4,7 @@ import { NEON_FIELDS, NEON_SETTINGS, readNeonStorage } from './neon-storage.ts';
 import type { Problem } from './problems.ts';
 import { type PasswordReference, type References, UNREAD } from './references.ts';
 import type { CheckedSpec } from './schema/document.ts';
+import { resolveImport } from './schema/import-storage.ts';
 import { resolveInitdbOptions } from './schema/initdb-options.ts';
 import type { PhysicalCopySpec, StorageSpec } from './storage-spec.ts';
 
@@ -30,12 +31,17 @@ export function resolveStorage(
       message: `the spec also names Neon storage (${neonSign}); give only one of them`,
     });
   }
+  if ((storage.kind === 'local' || storage.kind === 'import') && spec.mode && spec.mode.kind !== 'primary') {
+    problems.push({
+      path: 'mode',
+      message: `${storage.kind} storage has nothing to follow, so its mode must be Primary`,
+    });
+  }
   switch (storage.kind) {
     case 'local':
-      if (spec.mode && spec.mode.kind !== 'primary') {
-        problems.push({ path: 'mode', message: 'local storage has nothing to follow, so its mode must be Primary' });
-      }
       return { kind: 'local', ...(storage.initdb && { initdb: resolveInitdbOptions(storage.initdb) }) };
+    case 'import':
+      return resolveImport(storage, sourceOf(storage, problems, references));
     case 'postgres':
       return {
         kind: 'postgres',
@@ -82,5 +88,5 @@ function physicalCopy(storage: PhysicalCopyFields): PhysicalCopySpec {
 }
 
 export function secretsOfStorage(storage: StorageSpec): (string | undefined)[] {
-  return storage.kind === 'postgres' ? [storage.source.get('password')] : [];
+  return 'source' in storage ? [storage.source.get('password')] : [];
 }

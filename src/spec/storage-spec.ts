@@ -1,21 +1,19 @@
 import type { Connstring } from './connstring.ts';
 import type { NeonStorageSpec } from './neon-spec.ts';
+import type { ImportStorageSpec } from './schema/import-storage.ts';
+import type { InitdbOptions } from './schema/initdb-options.ts';
 
 export type StorageSpec =
-  NeonStorageSpec | LocalStorageSpec | PostgresStorageSpec | ArchiveStorageSpec | CommandStorageSpec;
+  | NeonStorageSpec
+  | LocalStorageSpec
+  | PostgresStorageSpec
+  | ArchiveStorageSpec
+  | CommandStorageSpec
+  | ImportStorageSpec;
 
 export interface LocalStorageSpec {
   kind: 'local';
   initdb?: InitdbOptions;
-}
-
-/** What is left out has the agent's default. */
-export interface InitdbOptions {
-  encoding?: string | undefined;
-  locale?: string | undefined;
-  localeProvider?: 'libc' | 'icu' | 'builtin' | undefined;
-  dataChecksums?: boolean | undefined;
-  walSegmentSizeMb?: number | undefined;
 }
 
 /** From a tablespace's directory at the source to its directory here. Both are absolute and normalised. */

@@ -3,13 +3,23 @@ import { log } from '../telemetry/log.ts';
 
 const LOG_EVERY_MS = 1000;
 
-/** How far a base backup has come, for `/status` and the log. */
+const BASE_BACKUP: Activity = { doing: 'receiving the base backup', done: 'received the base backup' };
+
+/** What the log says while bytes move, and when they have. */
+export interface Activity {
+  doing: string;
+  done: string;
+}
+
+/** How far the first copy has come, for `/status` and the log. */
 export class TransferProgress {
   #transfer: { bytes: number; total: number | undefined; beganAt: number; endedAt?: number } | undefined;
   #loggedAt = 0;
+  #activity = BASE_BACKUP;
 
   /** Each attempt begins again from zero. */
-  begin(totalBytes?: number): void {
+  begin(totalBytes?: number, activity = BASE_BACKUP): void {
+    this.#activity = activity;
     this.#loggedAt = performance.now();
     this.#transfer = { bytes: 0, total: totalBytes, beganAt: this.#loggedAt };
   }
@@ -24,14 +34,14 @@ export class TransferProgress {
     this.#transfer.bytes += bytes;
     if (performance.now() - this.#loggedAt < LOG_EVERY_MS) return;
     this.#loggedAt = performance.now();
-    log.info({ progress: this.current() }, 'receiving the base backup');
+    log.info({ progress: this.current() }, this.#activity.doing);
   }
 
   finish(): void {
     if (!this.#transfer) return;
     this.#transfer.total = this.#transfer.bytes;
     this.#transfer.endedAt = performance.now();
-    log.info({ progress: this.current() }, 'received the base backup');
+    log.info({ progress: this.current() }, this.#activity.done);
   }
 
   /** The transfer in progress, else the last one, else null. */

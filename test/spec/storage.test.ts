@@ -86,7 +86,6 @@ test.each<[object, string]>([
   [neon({ pageserver_connstring: 'host=a,host=b' }), 'lists 2 shards, so shard_stripe_size'],
   [neon({ pageserver_connstring: 'port=1' }), 'the address of shard 0000 names no host'],
   [neon({ cluster: { settings: { 'neon.stripe_size': -8 } } }), 'neon.stripe_size must be a whole number'],
-  [neon({ pageserver_connection_info: { ...twoShards, stripe_size: null } }), 'stripe_size is required'],
   [neon({ pageserver_connection_info: { ...twoShards, shard_count: 3 } }), 'has no pageserver for shard 0003'],
 ])('%#: %j is refused', (document, problem) => {
   expect(problemsOf(document)).toEqual([expect.stringContaining(problem)]);

@@ -1,6 +1,14 @@
 import * as v from 'valibot';
-import type { InitdbOptions } from '../storage-spec.ts';
 import { fields, keyword, optional, text, wholeNumber } from './building-blocks.ts';
+
+/** What is left out has the agent's default. */
+export interface InitdbOptions {
+  encoding?: string | undefined;
+  locale?: string | undefined;
+  localeProvider?: 'libc' | 'icu' | 'builtin' | undefined;
+  dataChecksums?: boolean | undefined;
+  walSegmentSizeMb?: number | undefined;
+}
 
 const name = v.pipe(text, v.nonEmpty('must not be empty'));
 

@@ -2,6 +2,7 @@ import { isAbsolute, resolve } from 'node:path';
 import * as v from 'valibot';
 import { parseConnstring } from '../connstring.ts';
 import { dictionary, keyword, optional, readWith, text } from './building-blocks.ts';
+import { importEntries } from './import-storage.ts';
 import { initdbOptions } from './initdb-options.ts';
 import { passwordReference } from './references.ts';
 
@@ -90,6 +91,7 @@ export const storage = v.variant(
       restore_command: restoreCommand,
       ...physicalCopy,
     }),
+    v.object({ kind: kind('import'), ...importEntries }),
   ],
-  'must be {"kind": "local"}, or of kind "postgres", "archive" or "command"',
+  'must be {"kind": "local"}, or of kind "postgres", "archive", "command" or "import"',
 );

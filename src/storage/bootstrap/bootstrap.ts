@@ -17,6 +17,8 @@ export async function bootstrap(context: StorageContext, spec: Spec, signal: Abo
       return (await import('./archive/restore-archive.ts')).restoreArchive(context, storage, signal);
     case 'command':
       throw new Error('this release cannot restore from a command');
+    case 'import':
+      throw new Error('this release cannot import');
     case 'neon':
       throw new Error("a pageserver's base backup can be run only on Neon storage");
   }

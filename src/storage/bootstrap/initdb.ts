@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { postgresEnvironment } from '../../postgres/environment.ts';
 import type { Installation } from '../../postgres/installation.ts';
 import { DEFAULT_ADMIN } from '../../spec/agent-options.ts';
-import type { InitdbOptions } from '../../spec/storage-spec.ts';
+import type { InitdbOptions } from '../../spec/schema/initdb-options.ts';
 import { syncDirectory, TEMPORARY_SUFFIX } from '../../system/files.ts';
 import { runProgram } from '../../system/programs.ts';
 import { log } from '../../telemetry/log.ts';

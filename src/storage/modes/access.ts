@@ -1,5 +1,4 @@
-import { userInfo } from 'node:os';
-import type { OsUser } from '../../system/os-user.ts';
+import { currentOsUser, type OsUser } from '../../system/os-user.ts';
 
 export interface AccessNeeds {
   admin: string;
@@ -32,7 +31,7 @@ export function accessFiles(needs: AccessNeeds): Record<string, string> {
     'host all all all md5',
     'host replication all all md5',
   ];
-  const osUsers = sharesSockets ? [userInfo().username, ...(postgresUser ? [postgresUser.name] : [])] : [];
+  const osUsers = sharesSockets ? [currentOsUser().name, ...(postgresUser ? [postgresUser.name] : [])] : [];
   const identities = osUsers.map((name) => `compute_agent ${token(name)} ${token(admin)}`);
   return {
     'pg_hba.conf': [HEADER, ...rules, ''].join('\n'),
