@@ -84,7 +84,10 @@ function sourceOf(
 type PhysicalCopyFields = Extract<CheckedSpec['storage'], { kind: 'postgres' | 'archive' | 'command' }>;
 
 function physicalCopy(storage: PhysicalCopyFields): PhysicalCopySpec {
-  return { ...(storage.tablespace_mapping && { tablespaceMapping: storage.tablespace_mapping }) };
+  return {
+    ...(storage.recover_to && { recoverTo: storage.recover_to }),
+    ...(storage.tablespace_mapping && { tablespaceMapping: storage.tablespace_mapping }),
+  };
 }
 
 export function secretsOfStorage(storage: StorageSpec): (string | undefined)[] {

@@ -2,6 +2,7 @@ import type { Connstring } from './connstring.ts';
 import type { NeonStorageSpec } from './neon-spec.ts';
 import type { ImportStorageSpec } from './schema/import-storage.ts';
 import type { InitdbOptions } from './schema/initdb-options.ts';
+import type { RecoverTo } from './schema/recover-to.ts';
 
 export type StorageSpec =
   | NeonStorageSpec
@@ -21,6 +22,7 @@ export type TablespaceMapping = ReadonlyMap<string, string>;
 
 /** What the kinds that make a physical copy of another cluster have in common. */
 export interface PhysicalCopySpec {
+  recoverTo?: RecoverTo | undefined;
   tablespaceMapping?: TablespaceMapping | undefined;
 }
 

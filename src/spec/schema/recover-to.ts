@@ -40,7 +40,7 @@ const recoverToFields = fields({
   name: optional(sqlName, 'Stop at the restore point that pg_create_restore_point() gave this name.'),
   inclusive: optional(v.boolean(), 'False stops just before the time, LSN or transaction. Default: true.'),
   timeline: optional(
-    v.union([v.picklist(['latest', 'current']), wholeNumber(1, LARGEST_TIMELINE)], TIMELINE),
+    v.union([v.literal('latest'), v.literal('current'), wholeNumber(1, LARGEST_TIMELINE)], TIMELINE),
     'The timeline to follow: "latest" (the default), "current" (that of the backup), or a number.',
   ),
 });

@@ -1,16 +1,16 @@
 import { isAbsolute, resolve } from 'node:path';
 import * as v from 'valibot';
-import { parseConnstring } from '../connstring.ts';
+import { parseSourceConnstring } from '../source-connstring.ts';
 import { dictionary, keyword, optional, readWith, text } from './building-blocks.ts';
 import { importEntries } from './import-storage.ts';
 import { initdbOptions } from './initdb-options.ts';
+import { recoverTo } from './recover-to.ts';
 import { passwordReference } from './references.ts';
 
 const sourceConnstring = v.pipe(
   text,
   readWith((connstring: string) => {
-    const source = parseConnstring(connstring);
-    if (!source.has('host') && !source.has('hostaddr')) throw new Error('must name a host');
+    const source = parseSourceConnstring(connstring);
     if (!source.has('user')) throw new Error('must name a user with the REPLICATION right');
     return source;
   }),
@@ -48,6 +48,7 @@ function normalisedMapping(given: Map<string, string>): Map<string, string> {
 }
 
 const physicalCopy = {
+  recover_to: recoverTo,
   tablespace_mapping: optional(
     v.pipe(dictionary(directory, directory), readWith(normalisedMapping)),
     'For each tablespace, from its directory at the source to an empty or new one here. The two may be the same path.',
