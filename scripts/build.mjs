@@ -1,4 +1,4 @@
-// Builds dist/: the program (bundles, and the launcher that runs them) and the library.
+// Builds dist/: the programs (bundles, and the launchers that run them) and the library.
 // With --quick it leaves out the type declarations.
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
@@ -67,16 +67,22 @@ async function buildBundle(name, entryPoint, inlined = []) {
   return createHash('sha256').update(ascii).digest('hex').slice(0, 12);
 }
 
-async function buildProgram() {
-  const digests = { agent: await buildBundle('agent', 'src/cli/main.ts', INLINED) };
-  for (const name of BUNDLED_APART) digests[name] = await buildBundle(name, require.resolve(name));
+async function buildLauncher(name, entry, digests) {
   const launcher = await compile({
     entryPoints: ['src/cli/launcher.ts'],
     format: 'cjs',
-    define: { BUNDLES: JSON.stringify(digests) },
+    define: { BUNDLES: JSON.stringify(digests), ENTRY: JSON.stringify(entry) },
     banner: { js: '#!/usr/bin/env node' },
   });
-  install('compute-agent.cjs', launcher, 0o755);
+  install(name, launcher, 0o755);
+}
+
+async function buildPrograms() {
+  const digests = { agent: await buildBundle('agent', 'src/cli/main.ts', INLINED) };
+  for (const name of BUNDLED_APART) digests[name] = await buildBundle(name, require.resolve(name));
+  digests.importer = await buildBundle('importer', 'src/cli/fast-import/main.ts', INLINED);
+  await buildLauncher('compute-agent.cjs', 'agent', digests);
+  await buildLauncher('fast-import.cjs', 'importer', digests);
   install('page-service.proto', fs.readFileSync(join(root, 'src/storage/neon/page-service.proto'), 'utf8'));
   for (const name of fs.readdirSync(dist)) {
     const [bundle, digest] = name.split('.');
@@ -92,5 +98,5 @@ async function buildLibrary() {
 }
 
 fs.mkdirSync(dist, { recursive: true });
-await buildProgram();
+await buildPrograms();
 await buildLibrary();

@@ -1,4 +1,4 @@
-// The program's entry. It runs the bundles beside it with V8's code cache, which Node 20 does not do by itself.
+// Each program's entry. It runs the bundles beside it with V8's code cache, which Node 20 does not do by itself.
 import { readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
@@ -7,6 +7,8 @@ import { createPassableDirectory, stateDirectory } from '../system/directories.t
 
 /** Set by the build: each bundle's digest. V8 checks a cache's version and flags, but of the source only the length. */
 declare const BUNDLES: Record<string, string>;
+/** Set by the build: the bundle that is this program. */
+declare const ENTRY: string;
 
 /** Late enough that a cache holds the functions of a whole start, and that writing it delays none. */
 const WRITE_CACHE_AFTER_MS = 3000;
@@ -69,4 +71,4 @@ function load(name: string): unknown {
   return module.exports;
 }
 
-load('agent');
+load(ENTRY);

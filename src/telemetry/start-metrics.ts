@@ -4,6 +4,7 @@ import { span } from './tracing.ts';
 export const START_PHASES = [
   'prepare_ms',
   'initdb_ms',
+  'import_ms',
   'sync_sk_check_ms',
   'sync_safekeepers_ms',
   'basebackup_ms',

@@ -20,6 +20,7 @@ const STATE_STYLES: Partial<Record<State, Style>> = { running: 'green', failed: 
 const PHASE_LABELS: Record<StartPhase, string> = {
   prepare_ms: 'prepare',
   initdb_ms: 'initdb',
+  import_ms: 'import',
   sync_sk_check_ms: 'ask safekeepers',
   sync_safekeepers_ms: 'sync safekeepers',
   basebackup_ms: 'base backup',

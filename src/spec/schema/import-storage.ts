@@ -1,6 +1,7 @@
 import * as v from 'valibot';
-import { type Connstring, parseConnstring } from '../connstring.ts';
+import type { Connstring } from '../connstring.ts';
 import { LIMITS } from '../limits.ts';
+import { parseSourceConnstring } from '../source-connstring.ts';
 import { optional, readWith, sqlName, text, wholeNumber } from './building-blocks.ts';
 import { initdbOptions, resolveInitdbOptions } from './initdb-options.ts';
 import { passwordReference } from './references.ts';
@@ -21,8 +22,7 @@ const connstring = v.pipe(
   text,
   v.description('The Postgres to import from. Its user needs only the right to read the databases.'),
   readWith((given: string) => {
-    const source = parseConnstring(given);
-    if (!source.has('host') && !source.has('hostaddr')) throw new Error('must name a host');
+    const source = parseSourceConnstring(given);
     if (!source.has('user')) throw new Error('must name a user who may read the databases');
     if (source.has('replication')) throw new Error('must not ask for replication: an import only runs queries');
     return source;

@@ -18,7 +18,7 @@ export async function bootstrap(context: StorageContext, spec: Spec, signal: Abo
     case 'command':
       throw new Error('this release cannot restore from a command');
     case 'import':
-      throw new Error('this release cannot import');
+      return (await import('./import/import-databases.ts')).importDatabases(context, spec, storage, signal);
     case 'neon':
       throw new Error("a pageserver's base backup can be run only on Neon storage");
   }
