@@ -1,13 +1,14 @@
-import { basename, extname, join, resolve } from 'node:path';
+import { basename, dirname, extname, join, resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option, type OptionValues } from 'commander';
 import type { AgentOptions } from '../spec/agent-options.ts';
 import { type Connstring, isPort, parseConnstring } from '../spec/connstring.ts';
 import { LIMITS } from '../spec/limits.ts';
+import type { ReferenceAccess } from '../spec/reference-reader.ts';
 import { shortDigest } from '../system/digest.ts';
 import { stateDirectory } from '../system/directories.ts';
 import { explain } from '../system/errors.ts';
 import { LOG_LEVELS, type LogLevel } from '../telemetry/log.ts';
-import { rememberSecret } from '../telemetry/secrets.ts';
+import { rememberSecret, withholdVariable } from '../telemetry/secrets.ts';
 
 const DEFAULT_EXTERNAL_PORT = 3080;
 const DEFAULT_INTERNAL_PORT = 3081;
@@ -34,6 +35,9 @@ export interface AgentFlags extends OptionValues {
   linger: number;
   watch?: boolean;
   reconcileSchedule?: string;
+  keepSpec?: boolean;
+  allowSpecDir?: string[];
+  allowSpecEnv?: string[];
   logLevel: LogLevel;
   logFormat: 'auto' | 'json' | 'pretty';
 }
@@ -42,12 +46,29 @@ export function addAgentFlags(program: Command): void {
   const option = (flags: string, description: string): Option => new Option(flags, description);
   program
     .optionsGroup('Where the spec comes from:')
-    .addOption(option('-c, --config <file>', 'a config file or a bare spec').conflicts(['specPath', 'controlPlaneUri']))
+    .addOption(
+      option('-c, --config <file>', 'a config file or a bare spec, in JSON or YAML').conflicts([
+        'specPath',
+        'controlPlaneUri',
+      ]),
+    )
     .addOption(option('-S, --spec-path <file>', 'the older name of --config').conflicts('controlPlaneUri'))
     .option('-p, --control-plane-uri <url>', 'pull the config from a control plane', httpUrl)
     .option('-i, --compute-id <id>', 'checked against tokens, and used to pull the config')
     .addOption(option('--watch', 'apply the config file whenever it changes').conflicts('controlPlaneUri'))
     .option('--reconcile-schedule <cron>', 'repair drift at these times, such as "*/5 * * * *"')
+    .addOption(
+      option(
+        '--keep-spec',
+        'start with the last spec from /configure or /promote, unless the config file was edited since',
+      ).conflicts('controlPlaneUri'),
+    )
+    .option(
+      '--allow-spec-dir <directory>',
+      'specs from the API or a control plane may name files in it (repeatable)',
+      oneMoreDirectory,
+    )
+    .option('--allow-spec-env <name>', 'and may name this variable in password_env (repeatable)', oneMoreVariable)
 
     .optionsGroup('Postgres:')
     .option('-D, --pgdata <directory>', 'the data directory (default: one for this config, in the state directory)')
@@ -108,6 +129,16 @@ export function agentOptions(flags: AgentFlags): AgentOptions {
   };
 }
 
+/** Relative paths start beside the config file, so that a spec means the same from there and through the API. */
+export function referenceAccess(flags: AgentFlags): ReferenceAccess {
+  const { allowSpecDir: directories = [], allowSpecEnv: variables = [] } = flags;
+  const path = configPath(flags);
+  // Now, since Postgres may be running by the time that a spec names one.
+  variables.forEach(withholdVariable);
+  const base = path === undefined ? (directories[0] ?? resolve()) : dirname(resolve(path));
+  return { base, allowed: { directories, variables } };
+}
+
 export function externalPort(flags: AgentFlags): number {
   return flags.externalHttpPort ?? flags.httpPort ?? DEFAULT_EXTERNAL_PORT;
 }
@@ -135,6 +166,16 @@ function readConnstr(text: string): Connstring {
   } catch (error) {
     throw explain('--connstr', error);
   }
+}
+
+function oneMoreDirectory(text: string, earlier: string[] = []): string[] {
+  if (text === '') throw new InvalidArgumentError('Give a directory.');
+  return [...earlier, resolve(text)];
+}
+
+function oneMoreVariable(text: string, earlier: string[] = []): string[] {
+  if (!/^[A-Za-z_]\w*$/.test(text)) throw new InvalidArgumentError('Give the name of one variable.');
+  return [...earlier, text];
 }
 
 function port(text: string): number {

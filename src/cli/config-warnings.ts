@@ -1,4 +1,4 @@
-import { parseJsonText } from '../spec/json-text.ts';
+import { readDocument } from '../spec/document-text.ts';
 import { formatProblem, SpecError } from '../spec/problems.ts';
 import { sleep } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
@@ -11,7 +11,8 @@ export async function configWarnings(bytes: Buffer | undefined): Promise<string[
   if (!bytes) return [];
   const { findUnknownFields } = await import('../spec/unknown-fields.ts');
   try {
-    return findUnknownFields(parseJsonText(bytes)).map(formatProblem);
+    const document = readDocument(bytes);
+    return document.locate(findUnknownFields(document.value)).map(formatProblem);
   } catch (error) {
     if (error instanceof SpecError) return [];
     throw error;

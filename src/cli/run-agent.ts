@@ -1,5 +1,7 @@
 import { Compute } from '../compute/compute.ts';
 import { ConfigFollower } from '../compute/config-follower.ts';
+import type { ConfigKeeper } from '../compute/config-keeper.ts';
+import { followPasswordFiles } from '../compute/config-rotation.ts';
 import { Instance } from '../compute/instance.ts';
 import { Apis } from '../http/apis.ts';
 import type { Agent } from '../http/route.ts';
@@ -13,7 +15,7 @@ import { type AgentFlags, configPath } from './agent-flags.ts';
 import { logConfigWarnings } from './config-warnings.ts';
 import { awaitEnding, listenForStop } from './ending.ts';
 import { greet } from './greeting.ts';
-import { readSetup, type Setup } from './setup.ts';
+import { readSetup, type Setup, UsageError } from './setup.ts';
 
 /** The agent's whole life. Gives its exit code. */
 export async function runAgent(flags: AgentFlags): Promise<number> {
@@ -25,13 +27,14 @@ export async function runAgent(flags: AgentFlags): Promise<number> {
   if (!setup) return 0;
 
   const instance = await Instance.lock(setup.instance);
+  const { config, keeper } = await chooseFirstConfig(flags, setup, instance);
   const apis = await Apis.open(setup.api, instance.dataDir.path);
   try {
     const wantsInternalApi = flags.internalHttpPort !== undefined;
     if (wantsInternalApi) await apis.takeInternalPort();
-    const agent = createAgent(setup, instance, apis, wantsInternalApi);
+    const agent = createAgent(setup, { config, keeper }, instance, apis, wantsInternalApi);
     const ended = awaitEnding(agent.compute, stop, flags.linger * 1000);
-    await begin(agent, setup.config, apis, wantsInternalApi).catch(stopOn(agent));
+    await begin(agent, config, apis, wantsInternalApi).catch(stopOn(agent));
     await followChanges(agent, flags, setup).catch(stopOn(agent));
     return await ended;
   } finally {
@@ -49,20 +52,55 @@ async function startTelemetry({ logLevel, logFormat }: AgentFlags): Promise<void
   }
 }
 
-function createAgent(setup: Setup, instance: Instance, apis: Apis, hasInternalApi: boolean): Agent {
+interface FirstConfig {
+  config: Config;
+  keeper: ConfigKeeper | undefined;
+}
+
+/** The config as it was read, unless `--keep-spec` has a newer spec. The keys for tokens are always the file's. */
+async function chooseFirstConfig(flags: AgentFlags, setup: Setup, { dataDir }: Instance): Promise<FirstConfig> {
+  const { config, reader, configBytes } = setup;
+  const path = configPath(flags);
+  if (!flags.keepSpec || path === undefined) return { config, keeper: undefined };
+  const keeper = new (await import('../compute/config-keeper.ts')).ConfigKeeper(dataDir, path);
+  try {
+    const kept = keeper.load(reader, configBytes);
+    return { config: kept ? { ...config, spec: kept.spec, tls: kept.tls ?? config.tls } : config, keeper };
+  } catch (error) {
+    throw new UsageError(messageOf(error));
+  }
+}
+
+function createAgent(
+  setup: Setup,
+  { config, keeper }: FirstConfig,
+  instance: Instance,
+  apis: Apis,
+  hasInternalApi: boolean,
+): Agent {
   const compute = new Compute({
     instance,
     options: setup.options,
     companionOptions: setup.companionOptions,
-    tls: setup.config.tls,
+    tls: config.tls,
+    waitsForSpec: config.spec === null,
     beforeStart: async ({ storage }) => {
       if (storage.kind === 'neon' && !hasInternalApi) await apis.serveInternal(agent);
     },
   });
   compute.once('running', () => greet(compute, apis));
-  if (setup.config.spec) compute.once('running', () => void logConfigWarnings(setup.configBytes));
+  compute.once('running', () => followPasswordFiles(compute));
+  if (config.spec) compute.once('running', () => void logConfigWarnings(setup.configBytes));
   else void logConfigWarnings(setup.configBytes);
-  const follower = new ConfigFollower(compute, setup.source, ({ jwks }) => apis.tokens.useKeys(jwks));
+  const follower = new ConfigFollower(compute, {
+    source: setup.source,
+    first: setup.config,
+    reader: setup.reader,
+    keeper,
+    onConfig: ({ jwks }) => apis.tokens.useKeys(jwks),
+  });
+  // Or else a kept spec would come back once the edit that outranked it is undone.
+  if (config.spec?.origin?.from === 'file') compute.once('running', () => keeper?.forget());
   const agent = { compute, follower };
   return agent;
 }

@@ -1,15 +1,23 @@
 import type { CompanionOptions } from '../companions/options.ts';
+import { ConfigReader } from '../compute/config-reader.ts';
 import { configFile, type ConfigSource, controlPlane } from '../compute/config-source.ts';
 import { planInstance, type InstancePlan } from '../compute/instance.ts';
 import type { ApiOptions } from '../http/apis.ts';
 import { readToken } from '../http/local-token.ts';
 import type { AgentOptions } from '../spec/agent-options.ts';
-import { parseConfigText, readConfigBytes } from '../spec/parse.ts';
+import { readConfigBytes } from '../spec/parse.ts';
 import { SpecError } from '../spec/problems.ts';
 import type { Config } from '../spec/spec.ts';
 import { explain, messageOf } from '../system/errors.ts';
 import { checkCronExpression } from '../system/scheduler.ts';
-import { type AgentFlags, agentOptions, configPath, dataDirectory, externalPort } from './agent-flags.ts';
+import {
+  type AgentFlags,
+  agentOptions,
+  configPath,
+  dataDirectory,
+  externalPort,
+  referenceAccess,
+} from './agent-flags.ts';
 import { companionOptions } from './companion-flags.ts';
 import { configWarnings } from './config-warnings.ts';
 
@@ -22,6 +30,7 @@ export interface Setup {
   companionOptions: CompanionOptions;
   instance: InstancePlan;
   api: ApiOptions;
+  reader: ConfigReader;
   source: ConfigSource;
   config: Config;
   /** The config file as it was read, if there is one. */
@@ -36,7 +45,7 @@ export async function readSetup(flags: AgentFlags, signal: AbortSignal): Promise
   let configBytes: Buffer | undefined;
   try {
     configBytes = path === undefined ? undefined : readConfigBytes(path);
-    const config = configBytes ? parseConfigText(configBytes) : await fromFlags.source(signal);
+    const config = path && configBytes ? fromFlags.reader.fromFile(configBytes, path) : await fromFlags.source(signal);
     const api = {
       listen: flags.listen,
       externalPort: externalPort(flags),
@@ -54,10 +63,11 @@ export async function readSetup(flags: AgentFlags, signal: AbortSignal): Promise
   }
 }
 
-type FromFlags = Pick<Setup, 'options' | 'companionOptions' | 'source'> & { token: string | undefined };
+type FromFlags = Pick<Setup, 'options' | 'companionOptions' | 'reader' | 'source'> & { token: string | undefined };
 
 async function readFlags(flags: AgentFlags): Promise<FromFlags> {
-  const source = chooseSource(flags);
+  const reader = new ConfigReader(referenceAccess(flags));
+  const source = chooseSource(flags, reader);
   if (flags.reconcileSchedule !== undefined) {
     await checkCronExpression(flags.reconcileSchedule).catch((error: unknown) => {
       throw explain('--reconcile-schedule', error);
@@ -65,6 +75,7 @@ async function readFlags(flags: AgentFlags): Promise<FromFlags> {
   }
   if (flags.listen === '') throw new Error('--listen is empty');
   return {
+    reader,
     source,
     options: agentOptions(flags),
     companionOptions: companionOptions(flags),
@@ -81,11 +92,11 @@ function chooseInstance(flags: AgentFlags): InstancePlan {
   }
 }
 
-function chooseSource(flags: AgentFlags): ConfigSource {
+function chooseSource(flags: AgentFlags, reader: ConfigReader): ConfigSource {
   const path = configPath(flags);
-  if (path !== undefined) return configFile(path);
+  if (path !== undefined) return configFile(path, reader);
   if (!flags.controlPlaneUri)
     throw new Error('give a config with --config FILE or --control-plane-uri URL; see --help');
   if (!flags.computeId) throw new Error('--control-plane-uri needs --compute-id');
-  return controlPlane(flags.controlPlaneUri, flags.computeId);
+  return controlPlane(flags.controlPlaneUri, flags.computeId, reader);
 }

@@ -1,15 +1,16 @@
 import { executePlan } from '../catalog/execute.ts';
 import { planCatalog } from '../catalog/plan.ts';
 import type { CatalogPlan } from '../catalog/types.ts';
-import { formatProblem } from '../spec/problems.ts';
-import type { ComputeConfig } from '../spec/spec.ts';
+import { formatProblem, SpecError } from '../spec/problems.ts';
+import type { ComputeConfig, Spec } from '../spec/spec.ts';
 import { log } from '../telemetry/log.ts';
-import { maskSecrets } from '../telemetry/secrets.ts';
+import { maskSecrets, rememberSecret } from '../telemetry/secrets.ts';
 import type { Server } from './server.ts';
 import { loadConfiguration, overriddenSettings } from './settings.ts';
 
 export function planFor(server: Server, config: ComputeConfig, signal: AbortSignal): Promise<CatalogPlan> {
-  if (!config.spec.managesCatalog) return Promise.resolve({ steps: [], stages: [], warnings: [] });
+  if (!config.spec.managesCatalog)
+    return Promise.resolve({ steps: [], stages: [], warnings: config.spec.ignoredEntries ?? [] });
   return planCatalog(server.admin, config.spec, server.catalogProfile(config), signal);
 }
 
@@ -33,16 +34,36 @@ export async function applyCatalog(
   }
 }
 
-/** Applies the wanted spec again, without its delta operations. A fallback stays in force. */
+/** Applies the wanted spec again, with any rotated passwords and without its delta operations. A fallback stays in force. */
 export async function repairDrift(server: Server, signal: AbortSignal): Promise<void> {
   if (server.configuration.hasUnfinishedDeltas) {
     throw new Error("drift is not repaired until the spec's delta operations have succeeded; send it again");
   }
-  const spec = { ...server.spec, deltas: [], operationUuid: undefined };
+  const current = withCurrentPasswords(server.spec);
+  const spec = { ...current, deltas: [], operationUuid: undefined };
   const plan = await planFor(server, { ...server.wanted, spec }, signal);
+  if (current !== server.spec) acceptPasswords(server, current);
   await server.companions.prepare(server.wanted, signal);
   server.configuration.beginCatalogChange({ liftsSizeLimit: plan.steps.length > 0, hasDeltas: false });
   await loadConfiguration(server, signal);
   server.companions.apply(server.wanted, signal);
   await applyCatalog(server, plan, signal);
+}
+
+/** A password file that cannot be read leaves the password as it was; `followPasswordFiles` reports it. */
+function withCurrentPasswords(spec: Spec): Spec {
+  try {
+    return spec.origin?.hasChanged('a password') ? spec.origin.readAgain() : spec;
+  } catch (error) {
+    if (error instanceof SpecError) return spec;
+    throw error;
+  }
+}
+
+function acceptPasswords(server: Server, spec: Spec): void {
+  const { fallback } = server.configuration;
+  spec.secrets.forEach(rememberSecret);
+  server.accept({ ...server.wanted, spec });
+  server.configuration.useFallback(fallback);
+  server.mode.maintain(spec);
 }

@@ -1,6 +1,7 @@
+import { STATUS_CODES } from 'node:http';
 import { parseJsonText } from '../spec/json-text.ts';
 import { LIMITS } from '../spec/limits.ts';
-import { parseConfig, parseConfigText, readConfigBytes } from '../spec/parse.ts';
+import { readConfigBytes } from '../spec/parse.ts';
 import { isRecord } from '../spec/schema/building-blocks.ts';
 import type { Config } from '../spec/spec.ts';
 import { explain, messageOf, PermanentError } from '../system/errors.ts';
@@ -9,6 +10,7 @@ import { retry, withDeadline } from '../system/time.ts';
 import { count } from '../telemetry/counters.ts';
 import { log } from '../telemetry/log.ts';
 import { rememberSecret } from '../telemetry/secrets.ts';
+import type { ConfigReader } from './config-reader.ts';
 
 const PULL_RETRIES = 4;
 const PULL_TIMEOUT_MS = 10_000;
@@ -17,11 +19,11 @@ const WORTH_A_RETRY = [502, 503];
 /** Where the agent's config comes from, at the start and at each refresh. A bad one is a `SpecError`. */
 export type ConfigSource = (signal: AbortSignal) => Promise<Config>;
 
-export function configFile(path: string): ConfigSource {
-  return () => Promise.resolve().then(() => parseConfigText(readConfigBytes(path)));
+export function configFile(path: string, reader: ConfigReader): ConfigSource {
+  return () => Promise.resolve().then(() => reader.fromFile(readConfigBytes(path), path));
 }
 
-export function controlPlane(base: URL, computeId: string): ConfigSource {
+export function controlPlane(base: URL, computeId: string, reader: ConfigReader): ConfigSource {
   const url = new URL(base);
   url.pathname = `${base.pathname.replace(/\/$/, '')}/compute/api/v2/computes/${encodeURIComponent(computeId)}/spec`;
   const token = process.env.NEON_CONTROL_PLANE_TOKEN ?? '';
@@ -33,7 +35,7 @@ export function controlPlane(base: URL, computeId: string): ConfigSource {
     ).catch((error: unknown) => {
       throw explain(`cannot get the spec from the control plane at ${url.host}`, error);
     });
-    return parseConfig(answer);
+    return reader.fromControlPlane(answer);
   };
 }
 
@@ -42,7 +44,7 @@ async function pull(url: URL, token: string, signal: AbortSignal): Promise<unkno
   try {
     const headers = { authorization: `Bearer ${token}` };
     const response = await sendRequest({ url, headers, idleTimeoutMs: PULL_TIMEOUT_MS, signal });
-    httpStatus = String(response.statusCode);
+    httpStatus = `${response.statusCode ?? 0} ${STATUS_CODES[response.statusCode ?? 0] ?? '<unknown status code>'}`;
     if (response.statusCode === 200) return readAnswer(parseJsonText(await readBody(response, LIMITS.documentBytes)));
     response.destroy();
     const Failure = WORTH_A_RETRY.includes(response.statusCode ?? 0) ? Error : PermanentError;

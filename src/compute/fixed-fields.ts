@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import { formatLsn } from '../spec/lsn.ts';
 import { refuseIfAny } from '../spec/problems.ts';
 import type { Mode, Spec } from '../spec/spec.ts';
@@ -28,4 +29,10 @@ export function checkSameCompute(running: Spec, next: Spec): void {
       return { path, message: `cannot change from ${from} to ${to} on a running compute; ${remedy}` };
     }),
   );
+}
+
+/** Whether pages are to come from other pageservers, or to be spread over them in another way. */
+export function movesPageservers({ storage: from }: Spec, { storage: to }: Spec): boolean {
+  if (from.kind !== 'neon' || to.kind !== 'neon') return false;
+  return from.stripeSize !== to.stripeSize || !isDeepStrictEqual(from.shards, to.shards);
 }

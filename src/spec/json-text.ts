@@ -1,35 +1,20 @@
 import { printParseErrorCode, visit } from 'jsonc-parser';
 import { position, scanJson, type Span } from './json-scan.ts';
-import { LIMITS } from './limits.ts';
 import { refuse } from './problems.ts';
+import { decodeText } from './text-encoding.ts';
 
 /** Reads JSON as people save it: UTF-8 or UTF-16, with or without a byte-order mark, comments and trailing commas. */
 export function parseJsonText(input: string | Uint8Array): unknown {
-  if (Buffer.byteLength(input) > LIMITS.documentBytes) refuse('', 'the document is over the limit of 16 MiB');
-  const text = (typeof input === 'string' ? input : decode(input)).replace(/^\uFEFF+/, '');
+  return parseJson(decodeText(input));
+}
+
+export function parseJson(text: string): unknown {
   const strictText = blankOut(text, scanJson(text));
   try {
     return JSON.parse(strictText);
   } catch {
     // V8's own message quotes the text, which may hold a secret.
     return refuseSyntax(text);
-  }
-}
-
-function decode(bytes: Uint8Array): string {
-  const [first, second, third, fourth] = bytes;
-  if ((first === 0 && second === 0) || (third === 0 && fourth === 0)) {
-    refuse('', 'the document is not valid text: it is binary or UTF-32; save it as UTF-8');
-  }
-  const isBigEndian = (first === 0xfe && second === 0xff) || first === 0;
-  const isLittleEndian = (first === 0xff && second === 0xfe) || second === 0;
-  const encoding = isBigEndian ? 'utf-16be' : isLittleEndian ? 'utf-16le' : 'utf-8';
-  try {
-    return new TextDecoder(encoding, { fatal: true }).decode(bytes);
-  } catch {
-    const lenient = new TextDecoder(encoding).decode(bytes);
-    const where = position(lenient, lenient.indexOf('\uFFFD'));
-    return refuse('', `${where}: the bytes are not valid ${encoding.toUpperCase()} text; save the file as UTF-8`);
   }
 }
 

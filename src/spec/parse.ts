@@ -2,9 +2,11 @@ import { closeSync, openSync, readSync } from 'node:fs';
 import * as v from 'valibot';
 import { messageOf } from '../system/errors.ts';
 import { check } from './check.ts';
-import { parseJsonText } from './json-text.ts';
+import { readDocument } from './document-text.ts';
+import { parseIgnoringBadEntries } from './lenient-catalog.ts';
 import { LIMITS } from './limits.ts';
 import { type Problem, refuse, SpecError } from './problems.ts';
+import { type References, UNREAD } from './references.ts';
 import { resolveStorage } from './resolve-storage.ts';
 import { resolveSpec } from './resolve.ts';
 import { isRecord } from './schema/building-blocks.ts';
@@ -21,9 +23,17 @@ export function asConfigDocument(document: unknown): unknown {
 
 /** Reads `{spec, compute_ctl_config}` or a bare spec from parsed JSON. Throws a `SpecError` that names every problem. */
 export function parseConfig(document: unknown): Config {
-  const { spec, compute_ctl_config: own } = checkFields(asConfigDocument(document));
+  return resolveConfig(document, UNREAD);
+}
+
+export function resolveConfig(document: unknown, references: References): Config {
+  return parseIgnoringBadEntries(asConfigDocument(document), (config) => resolveWhole(config, references));
+}
+
+function resolveWhole(config: unknown, references: References): Config {
+  const { spec, compute_ctl_config: own } = checkFields(config);
   return {
-    spec: spec ? resolveSpec(spec) : null,
+    spec: spec ? resolveSpec(spec, references) : null,
     jwks: own?.jwks?.keys ?? [],
     tls: own?.tls ? { keyPath: own.tls.key_path, certPath: own.tls.cert_path } : undefined,
   };
@@ -42,8 +52,9 @@ function checkFields(config: unknown): v.InferOutput<typeof configDocument> {
   }
 }
 
+/** The same from JSON or YAML. Files and variables that the spec names are not read. */
 export function parseConfigText(text: string | Uint8Array): Config {
-  return parseConfig(parseJsonText(text));
+  return readDocument(text).interpret(parseConfig);
 }
 
 /** Reads no further than the limit, whatever kind of file it is. */

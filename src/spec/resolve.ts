@@ -1,20 +1,27 @@
+import { isSecretName } from '../telemetry/secrets.ts';
 import { settingValue } from './conf-text.ts';
-import { SpecError } from './problems.ts';
+import { refuseIfAny, SpecError } from './problems.ts';
+import { checkRecoveryTarget } from './recovery-target.ts';
+import type { References } from './references.ts';
 import { checkDeltas, resolveCatalog } from './resolve-catalog.ts';
 import { resolveStorage, secretsOfStorage } from './resolve-storage.ts';
 import type { CheckedSpec } from './schema/document.ts';
+import { withNumericOffsets } from './schema/recover-to.ts';
 import type { RemoteExtensions, Spec } from './spec.ts';
 
 const DEFAULT_SUSPEND_TIMEOUT_SECONDS = 300;
 
 /** Fills in defaults and checks what spans several fields. */
-export function resolveSpec(spec: CheckedSpec): Spec {
+export function resolveSpec(spec: CheckedSpec, references: References): Spec {
   const problems = checkDeltas(spec);
-  const storage = resolveStorage(spec, problems);
-  if (!storage || problems.length > 0) throw new SpecError(problems);
-
+  const storage = resolveStorage(spec, problems, references);
+  if (!storage) throw new SpecError(problems);
   const mode = spec.mode ?? { kind: 'primary' };
-  const settings = spec.cluster?.settings ?? [];
+  const settings = withNumericOffsets(spec.cluster?.settings ?? []);
+  const baseSettings = withNumericOffsets(spec.cluster?.postgresql_conf ?? []);
+  refuseIfAny([...problems, ...checkRecoveryTarget({ mode, storage, baseSettings, settings })]);
+
+  const secretSettings = [...baseSettings, ...settings].filter(({ name }) => isSecretName(name));
   const suspendTimeout = spec.suspend_timeout_seconds || DEFAULT_SUSPEND_TIMEOUT_SECONDS;
   const endpointStorageToken = spec.endpoint_storage_token ?? settingValue(settings, 'neon.endpoint_storage_token');
   return {
@@ -22,7 +29,7 @@ export function resolveSpec(spec: CheckedSpec): Spec {
     mode,
     storage,
     features: spec.features ?? [],
-    suspendTimeoutSeconds: suspendTimeout === -1 ? Infinity : suspendTimeout,
+    suspendTimeoutSeconds: suspendTimeout < 0 ? Infinity : suspendTimeout,
     activity: {
       ignoreRoles: spec.activity?.ignore_roles ?? [],
       ignoreApplications: spec.activity?.ignore_applications ?? [],
@@ -32,10 +39,10 @@ export function resolveSpec(spec: CheckedSpec): Spec {
     projectId: spec.project_id ?? undefined,
     branchId: spec.branch_id ?? undefined,
     endpointId: spec.endpoint_id ?? undefined,
-    baseSettings: spec.cluster?.postgresql_conf ?? [],
+    baseSettings,
     settings,
     pgHba: spec.cluster?.pg_hba ?? [],
-    ...resolveCatalog(spec, mode.kind === 'primary', storage.kind === 'neon'),
+    ...resolveCatalog(spec, mode.kind === 'primary', storage.kind === 'neon', references),
     swapSizeBytes: spec.swap_size_bytes ?? undefined,
     diskQuotaBytes: spec.disk_quota_bytes ?? undefined,
     disableLfcResizing: spec.disable_lfc_resizing ?? false,
@@ -48,9 +55,12 @@ export function resolveSpec(spec: CheckedSpec): Spec {
     endpointStorageToken,
     autoprewarm: spec.autoprewarm ?? false,
     offloadLfcIntervalSeconds: spec.offload_lfc_interval_seconds ?? undefined,
-    secrets: [spec.storage_auth_token, endpointStorageToken, ...secretsOfStorage(storage)].filter(
-      (secret) => typeof secret === 'string',
-    ),
+    secrets: [
+      ...secretSettings.map(({ value }) => value),
+      spec.storage_auth_token,
+      endpointStorageToken,
+      ...secretsOfStorage(storage),
+    ].filter((secret) => typeof secret === 'string'),
   };
 }
 

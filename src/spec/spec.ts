@@ -40,6 +40,20 @@ export interface Spec extends CatalogSpec {
 
   /** The tokens and passwords above, for masking. */
   secrets: string[];
+  /** Set on the specs that an agent has read. */
+  origin?: SpecOrigin;
+}
+
+/** The document that a spec was read from. */
+export interface SpecOrigin {
+  /** `request` is `/configure` or `/promote`. */
+  from: 'file' | 'control plane' | 'request';
+  /** The bare spec as it was written, secrets included. */
+  document: Record<string, unknown>;
+  /** Whether files that it names no longer hold what was read. */
+  hasChanged(which: 'any file' | 'a password'): boolean;
+  /** Reads those files again, and replaces the top-level fields in `changes`. Throws a `SpecError`. */
+  readAgain(changes?: Record<string, unknown>): Spec;
 }
 
 /** A config file, a `/configure` body or a control plane's answer. */

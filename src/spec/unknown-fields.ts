@@ -4,16 +4,7 @@ import { didYouMean, formatPath, MOST_PROBLEMS, type Problem } from './problems.
 import { isRecord } from './schema/building-blocks.ts';
 import { cluster } from './schema/cluster.ts';
 import { configDocument, specDocument } from './schema/document.ts';
-
-/** The parts through which one valibot schema holds others. */
-interface Shape {
-  type: string;
-  entries?: Record<string, Shape>;
-  wrapped?: Shape;
-  item?: Shape;
-  value?: Shape;
-  options?: Shape[];
-}
+import type { Shape } from './schema/shapes.ts';
 
 /**
  * Warnings for the fields of a parsed document that the agent would ignore. Control planes may send such fields,

@@ -1,4 +1,4 @@
-import { parseJsonText } from './json-text.ts';
+import { readDocument } from './document-text.ts';
 import { parseConfig } from './parse.ts';
 import { type Problem, SpecError } from './problems.ts';
 import type { Config } from './spec.ts';
@@ -13,11 +13,16 @@ export interface Validation {
 
 /** Everything that can be said about a config file or a bare spec without asking Postgres. */
 export function validateConfigText(text: string | Uint8Array): Validation {
+  return validateFile(text, undefined);
+}
+
+export function validateFile(text: string | Uint8Array, fileName: string | undefined): Validation {
   let warnings: Problem[] = [];
   try {
-    const document = parseJsonText(text);
-    warnings = findUnknownFields(document);
-    return { config: parseConfig(document), errors: [], warnings };
+    const document = readDocument(text, fileName);
+    warnings = document.locate(findUnknownFields(document.value));
+    const config = document.interpret(parseConfig);
+    return { config, errors: [], warnings: [...warnings, ...document.locate(config.spec?.ignoredEntries ?? [])] };
   } catch (error) {
     if (!(error instanceof SpecError)) throw error;
     return { config: undefined, errors: error.problems, warnings };

@@ -46,7 +46,7 @@ test('the pull outlasts a reset, garbage, a 502 and a 503, and a refresh pulls a
     Array(5).fill({ url: '/base/compute/api/v2/computes/compute-1/spec', authorization: `Bearer ${TOKEN}` }),
   );
   expect((await agent.request('GET', '/metrics')).body).toContain(
-    'compute_ctl_cplane_requests_total{rpc="GetConfig",http_status="503"} 1',
+    'compute_ctl_cplane_requests_total{rpc="GetConfig",http_status="503 Service Unavailable"} 1',
   );
 
   await agent.internal('POST', '/refresh_configuration');

@@ -19,7 +19,7 @@ test.each<[boolean, object]>([
   [false, neon({ tenant_id: 'abc' })],
   [false, neon({ mode: { Static: 'now' } })],
   [false, { storage: { kind: 'archive' } }],
-  [false, local({}, { suspend_timeout_seconds: -2 })],
+  [false, local({}, { suspend_timeout_seconds: 1.5 })],
 ])('%#: the JSON Schema and the parser both say %s', (isValid, document) => {
   expect(matchesSchema(document)).toBe(isValid);
   expect(problemsOf(document).length === 0).toBe(isValid);

@@ -2,8 +2,9 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { TerminateMode } from '../../api/operations.ts';
 import type { AgentFlags } from './find-agent.ts';
 import type { Outcome, OutputFlags } from './outcome.ts';
+import type { PlanFlags } from './plan.ts';
 
-const FILE = 'a config file or a bare spec; - for standard input';
+const FILE = 'a config file or a bare spec, in JSON or YAML; - for standard input';
 const AGENT_EXIT_CODES = '1 the agent refused or failed, 2 bad input, 3 no agent found';
 
 /** Only declares: this runs at every start of the agent, so each command's code loads when it is called. */
@@ -17,19 +18,22 @@ export function addSubcommands(program: Command): void {
       run(flags, async () => (await import('./validate.ts')).validate(file, flags)),
     );
 
-  agentCommand(program, 'plan', 'show what a spec would change, and change nothing', ', 4 changes (with --check)')
+  agentCommand(program, 'plan', 'show what a spec would change, and change nothing', ', 4 changes (with --exit-code)')
     .argument('<file>', FILE)
     .option('--sql', 'show the statements too, with secrets masked')
-    .option('--check', 'exit with 4 if anything would change')
-    .action((file: string, flags: AgentFlags & { sql?: boolean; check?: boolean }) =>
-      run(flags, async () => (await import('./plan.ts')).plan(file, flags)),
-    );
+    .option('--exit-code', 'exit with 4 if anything would change')
+    .option('--check', 'the older name of --exit-code')
+    .action((file: string, flags: PlanFlags) => run(flags, async () => (await import('./plan.ts')).plan(file, flags)));
 
   agentCommand(program, 'configure', 'apply a spec, and wait for the outcome')
     .argument('<file>', FILE)
     .action((file: string, flags: AgentFlags) =>
       run(flags, async () => (await import('./operations.ts')).configure(file, flags)),
     );
+
+  agentCommand(program, 'spec', 'show the spec in force, with secrets masked').action((flags: AgentFlags) =>
+    run(flags, async () => (await import('./spec.ts')).spec(flags)),
+  );
 
   agentCommand(
     program,

@@ -3,54 +3,34 @@ import { configured, notPromoted, plan, promoted, terminated, terminateMode } fr
 import { status } from '../../api/status.ts';
 import { WrongStateError } from '../../compute/states.ts';
 import { check } from '../../spec/check.ts';
-import { parseJsonText } from '../../spec/json-text.ts';
+import { Document, readDocument } from '../../spec/document-text.ts';
 import { formatLsn, type Lsn } from '../../spec/lsn.ts';
-import { parseConfig } from '../../spec/parse.ts';
-import { refuse, SpecError } from '../../spec/problems.ts';
+import { maskDocument } from '../../spec/masked-document.ts';
+import { SpecError } from '../../spec/problems.ts';
 import { fields, lsn, optional } from '../../spec/schema/building-blocks.ts';
 import { configDocument, specDocument } from '../../spec/schema/document.ts';
-import type { ComputeConfig } from '../../spec/spec.ts';
 import { messageOf } from '../../system/errors.ts';
-import { nextTurn } from '../../system/time.ts';
+import { count } from '../../telemetry/counters.ts';
 import { maskSecrets } from '../../telemetry/secrets.ts';
 import { type Route, route } from '../route.ts';
-
-function computeConfigIn(document: unknown): ComputeConfig {
-  const { spec, tls } = parseConfig(document);
-  return { spec: spec ?? refuse('spec', 'is required'), tls };
-}
-
-/** Control planes send the same body again and again, and reading it would be most of the work. */
-let lastRead: { bytes: Buffer; config: ComputeConfig } | undefined;
-
-/** Other requests get a turn between the steps, each of which takes a while with a large spec. */
-async function readComputeConfig(bytes: Buffer): Promise<ComputeConfig> {
-  if (lastRead?.bytes.equals(bytes)) return lastRead.config;
-  const document = parseJsonText(bytes);
-  await nextTurn();
-  const config = computeConfigIn(document);
-  lastRead = { bytes, config };
-  await nextTurn();
-  return config;
-}
 
 const walFlushLsn = optional(lsn, 'Replay must reach it first. Without it, the WAL that has arrived is replayed.');
 
 interface Promotion {
-  primary: ComputeConfig;
+  document: unknown;
   lsn: Lsn | undefined;
 }
 
 function readPromotion(bytes: Buffer): Promotion {
-  const document = parseJsonText(bytes);
+  const document = readDocument(bytes).value;
   const { wal_flush_lsn } = check(fields({ spec: v.unknown(), wal_flush_lsn: walFlushLsn }), document);
-  return { primary: computeConfigIn(document), lsn: wal_flush_lsn ?? undefined };
+  return { document, lsn: wal_flush_lsn ?? undefined };
 }
 
 const onlyText = (header: string | string[] | undefined): string | undefined => [header].flat()[0];
 
 export const operationRoutes: Route[] = [
-  route<{ dry_run?: string }, Promise<ComputeConfig>>({
+  route<{ dry_run?: string }, Buffer>({
     method: 'POST',
     path: '/configure',
     access: 'token',
@@ -60,13 +40,27 @@ export const operationRoutes: Route[] = [
       { dry_run: v.optional(v.picklist(['true', 'false'], 'must be true or false')) },
       'is not a parameter of /configure; the only one is dry_run',
     ),
-    body: { schema: configDocument, read: readComputeConfig },
+    body: { schema: configDocument, read: (bytes) => bytes },
     answers: { 200: v.union([configured, plan]) },
-    handle: async ({ compute, query, body, headers }) => {
-      if (query.dry_run === 'true') return { status: 200, json: await compute.plan(await body) };
+    handle: async ({ compute, follower, query, body, headers }) => {
+      const config = await follower.reader.fromRequest(body);
+      if (query.dry_run === 'true') return { status: 200, json: await compute.plan(config) };
       const parent = { traceparent: onlyText(headers.traceparent), tracestate: onlyText(headers.tracestate) };
-      await compute.configure(await body, parent);
+      await compute.configure(config, parent);
+      follower.keepSpec(config.tls);
       return { status: 200, json: compute.status() };
+    },
+  }),
+  route({
+    method: 'GET',
+    path: '/spec',
+    access: 'token',
+    summary: 'The spec in force, as it was written, with secrets masked',
+    answers: { 200: v.looseObject({}) },
+    handle: ({ compute }) => {
+      const origin = compute.spec?.origin;
+      if (!origin) throw new WrongStateError(compute.state);
+      return { status: 200, json: maskDocument(origin.document) };
     },
   }),
   route({
@@ -87,12 +81,17 @@ export const operationRoutes: Route[] = [
     summary: 'Make a replica the primary, and apply the new spec',
     body: { schema: v.object({ spec: specDocument, wal_flush_lsn: walFlushLsn }), read: readPromotion },
     answers: { 200: promoted, 500: notPromoted },
-    handle: async ({ compute, body }) => {
+    handle: async ({ compute, follower, body }) => {
+      const primary = follower.reader.fromRequestDocument(new Document(body.document));
       try {
-        return { status: 200, json: await compute.promote(body.primary, body.lsn) };
+        // Also after a failure past the point of no return: the data is never a replica again.
+        const keepIfTaken = (): void => {
+          if (compute.spec === primary.spec) follower.keepSpec(primary.tls);
+        };
+        return { status: 200, json: await compute.promote(primary, body.lsn).finally(keepIfTaken) };
       } catch (error) {
-        if (error instanceof SpecError || error instanceof WrongStateError) throw error;
-        return { status: 500, json: { status: 'failed', error: maskSecrets(messageOf(error)) } };
+        const status = error instanceof SpecError ? 400 : error instanceof WrongStateError ? 412 : 500;
+        return { status, json: { status: 'failed', error: maskSecrets(messageOf(error)) } };
       }
     },
   }),
@@ -116,6 +115,7 @@ export const operationRoutes: Route[] = [
     summary: 'Schedule a new read of the config file, or a new pull from the control plane',
     answers: { 200: null },
     handle: ({ follower }) => {
+      count('pg_cctl_pagestream_request_errors_total', {});
       follower.refresh();
       return { status: 200 };
     },

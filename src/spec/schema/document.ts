@@ -15,7 +15,7 @@ import {
   wholeNumber,
 } from './building-blocks.ts';
 import { cluster, delta } from './cluster.ts';
-import { hostAndPort, neonId, pageserverConnectionInfo } from './neon.ts';
+import { hostAndPort, neonId, pageserverConnectionInfo, safekeeperConnstrings } from './neon.ts';
 import { storage } from './storage.ts';
 
 const namedMode = v.pipe(
@@ -33,6 +33,18 @@ const staticMode = v.pipe(
     if (position === undefined) throw new Error('must be "Primary", "Replica" or {"Static": "0/16B3748"}');
     return { kind: 'static', lsn: position };
   }),
+);
+
+/** serde also reads a variant without a value in this form. */
+const modeWithNull = v.pipe(
+  v.union([v.strictObject({ Primary: v.null() }), v.strictObject({ Replica: v.null() })]),
+  v.transform((given): Mode => ({ kind: 'Primary' in given ? 'primary' : 'replica' })),
+);
+
+const mode = either(
+  isRecord,
+  either((input) => v.is(modeWithNull, input), modeWithNull, staticMode),
+  namedMode,
 );
 
 const fileName = v.pipe(v.string(), v.regex(/^(?!\.\.?$)[^/\0]+$/, 'must be a plain file name'));
@@ -82,6 +94,14 @@ const unsupported = v.pipe(
   v.check(() => false, 'is not supported: it belongs to lakebase mode'),
 );
 
+/** compute_ctl takes 64 bits. At that size it does not matter that the last digits are lost. */
+const amount = (least: number): v.GenericSchema<number> => wholeNumber(least, 2 ** 64);
+/** compute_ctl takes 0, which means nothing there. */
+const positiveOrUnset = v.pipe(
+  amount(0),
+  v.transform((number) => number || undefined),
+);
+
 const schemaLink = optional(v.string(), 'Where an editor finds the JSON Schema.');
 
 export const specDocument = fields({
@@ -90,30 +110,36 @@ export const specDocument = fields({
   timestamp: optional(v.unknown(), 'Accepted, and not used.'),
   operation_uuid: optional(text, 'Delta operations run once under this id.'),
   features: optional(v.array(v.string()), 'tls_experimental turns TLS on. Others are accepted.'),
-  mode: optional(either(isRecord, staticMode, namedMode), '"Primary" (default), "Replica" or {"Static": LSN}.'),
+  mode: optional(mode, '"Primary" (default), "Replica" or {"Static": LSN}.'),
   storage: optional(storage, 'Where the data comes from, unless the spec names Neon storage.'),
   cluster: optional(cluster, 'Roles, databases and settings.'),
   delta_operations: optional(v.array(delta), 'Deletes and renames.'),
   skip_pg_catalog_updates: optional(v.boolean(), 'Leave roles and databases as they are.'),
-  reconfigure_concurrency: optional(wholeNumber(1), 'The most connections that applying a spec uses. Default: 1.'),
+  reconfigure_concurrency: optional(positiveOrUnset, 'The most connections that applying a spec uses. Default: 1.'),
   drop_subscriptions_before_start: optional(v.boolean(), 'Drop all subscriptions, once for each timeline.'),
-  suspend_timeout_seconds: optional(wholeNumber(-1), 'Idle time until suspendable. -1: never. 0 (default): 300.'),
+  suspend_timeout_seconds: optional(
+    amount(-(2 ** 63)),
+    'Idle time until suspendable. Negative: never. 0 (default): 300.',
+  ),
   activity: optional(activity, 'What does not keep the compute awake.'),
 
   tenant_id: optional(neonId, 'Neon storage. Default: the setting neon.tenant_id.'),
   timeline_id: optional(neonId, 'Neon storage. Default: the setting neon.timeline_id.'),
   pageserver_connection_info: optional(pageserverConnectionInfo, "Neon storage: each shard's pageservers."),
   pageserver_connstring: optional(text, 'Older form: one connection string for each shard, separated by commas.'),
-  shard_stripe_size: optional(wholeNumber(1), 'Goes with pageserver_connstring.'),
-  safekeeper_connstrings: optional(v.array(hostAndPort), 'host:port each. Default: the setting neon.safekeepers.'),
+  shard_stripe_size: optional(positiveOrUnset, 'Goes with pageserver_connstring.'),
+  safekeeper_connstrings: optional(
+    safekeeperConnstrings,
+    'host:port each, or postgresql:// URLs. Default: the setting neon.safekeepers.',
+  ),
   safekeepers_generation: optional(wholeNumber(0), 'The generation of the list of safekeepers.'),
   storage_auth_token: optional(text, 'The password for pageservers and safekeepers.'),
   project_id: optional(text, 'A label, also in audit records.'),
   branch_id: optional(text, 'A label.'),
   endpoint_id: optional(text, "A label, also in audit records and the file cache's address."),
 
-  swap_size_bytes: optional(wholeNumber(0), 'Takes effect with --resize-swap-on-bind.'),
-  disk_quota_bytes: optional(wholeNumber(0), 'Takes effect with --set-disk-quota-for-fs.'),
+  swap_size_bytes: optional(amount(0), 'Takes effect with --resize-swap-on-bind.'),
+  disk_quota_bytes: optional(amount(0), 'Takes effect with --set-disk-quota-for-fs.'),
   disable_lfc_resizing: optional(v.boolean(), 'Keep the vm-monitor from sizing the file cache.'),
   remote_extensions: optional(remoteExtensions, 'Extensions to fetch from --remote-ext-base-url on demand.'),
   pgbouncer_settings: optional(pgbouncerSettings, 'Merged into the [pgbouncer] section of pgbouncer.ini.'),
@@ -126,7 +152,7 @@ export const specDocument = fields({
   endpoint_storage_addr: optional(text, "host:port of the store for the file cache's state."),
   endpoint_storage_token: optional(text, 'The bearer token for that store.'),
   autoprewarm: optional(v.boolean(), 'Prewarm the file cache after the start.'),
-  offload_lfc_interval_seconds: optional(wholeNumber(1), "Save the file cache's state this often."),
+  offload_lfc_interval_seconds: optional(amount(1), "Save the file cache's state this often."),
   databricks_settings: optional(unsupported, 'Refused.'),
 });
 

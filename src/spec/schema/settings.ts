@@ -31,6 +31,9 @@ const checkPort = readWith((list: Setting[]) => {
   throw new Error(`port must be a number from 1 to 65535, not ${shown(port)}`);
 });
 
+/** compute_ctl writes such a value into the file as it is, so a control plane may quote it itself. */
+const QUOTED = /^'(?:[^'\\\r\n]|'')*'$/;
+
 const setting = v.pipe(
   fields({
     name: settingName,
@@ -39,12 +42,15 @@ const setting = v.pipe(
   }),
   v.forward(
     v.check(
-      ({ value, vartype }) => (vartype ?? 'string') === 'string' || /^[\w .,:/+-]+$/.test(value),
+      ({ value, vartype }) => (vartype ?? 'string') === 'string' || /^[\w .,:/+-]+$/.test(value) || QUOTED.test(value),
       'must be a plain word or number, unless vartype is "string"',
     ),
     ['value'],
   ),
-  v.transform(({ name, value }): Setting => ({ name, value })),
+  v.transform(({ name, value, vartype }): Setting => {
+    const isQuoted = (vartype ?? 'string') !== 'string' && QUOTED.test(value);
+    return { name, value: isQuoted ? value.slice(1, -1).replaceAll("''", "'") : value };
+  }),
 );
 
 const shorthand = v.pipe(
