@@ -1,34 +1,51 @@
-import type { Activity } from '../api/activity.ts';
+import type { Activity, ActivityCause } from '../api/activity.ts';
 import type { Admin } from '../postgres/admin.ts';
 import type { RecoveryState } from '../postgres/recovery.ts';
 import type { Session } from '../postgres/session.ts';
 import { settingsPendingRestart } from '../postgres/settings-checks.ts';
+import type { Spec } from '../spec/spec.ts';
 import { messageOf } from '../system/errors.ts';
 import { sleep } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
-import { databasesUsed, latestActivity, type LastActivity } from './judge.ts';
-import { type DatabaseStatistics, type Sample, takeSample } from './sample.ts';
+import { Judge, type Verdict } from './judge.ts';
+import { type Sample, takeSample } from './sample.ts';
 
 const CHECK_EVERY_MS = 500;
+/** The client that a compute was resumed for goes first. */
+const CHECK_AFTER_RESUME_MS = 50;
 /** A check that hangs takes a while to fail. An older sample than this is no ground for suspending. */
 const STALE_AFTER_MS = 2000;
+export const MOST_CAUSES_SHOWN = 20;
 
 export interface Watched {
   /** Throws while Postgres is down. */
   readonly admin: Admin;
+  readonly spec: Spec;
 }
 
-/** Looks at Postgres twice a second, and remembers what it saw. */
+interface Check {
+  sample: Sample;
+  busy: ActivityCause[];
+  /** The run of Postgres that it saw. */
+  admin: Admin;
+  lookedAt: number;
+}
+
+/**
+ * Looks at Postgres twice a second, and remembers what it saw. All its times but `lastActive` are on the monotonic
+ * clock, because the wall clock jumps when a virtual machine is moved or resumed.
+ */
 export class ActivityMonitor {
   pendingRestart: string[] = [];
   readonly #onCheck: () => void;
-  #watched: Watched | undefined;
-  #sample: Sample | undefined;
-  #statistics: DatabaseStatistics[] | undefined;
-  #latest: LastActivity | undefined;
+  #judge = new Judge();
+  #watch: { watched: Watched; signal: AbortSignal } | undefined;
+  #isPaused = false;
+  #hasRun = false;
+  #check: Check | undefined;
   #lastActive: string | null = null;
-  #runningSince: number | undefined;
-  /** These two are on the monotonic clock. */
+  #lastCause: ActivityCause | null = null;
+  #idleSince = 0;
   #lastSeenAt = 0;
   #downSince: number | undefined;
   #pastDowntimeMs = 0;
@@ -42,28 +59,36 @@ export class ActivityMonitor {
   }
 
   get recovery(): RecoveryState | undefined {
-    return this.#sample?.recovery;
+    return this.#check?.sample.recovery;
   }
 
-  /** Resolves after the first check, which later ones are compared with. The rest go on until the signal aborts. */
+  /**
+   * Resolves after the first check, and never rejects. Nothing need wait for it: idle time counts from that check at the
+   * earliest. The rest go on until the signal aborts.
+   */
   async begin(watched: Watched, signal: AbortSignal): Promise<void> {
-    this.#watched = watched;
+    this.#watch = { watched, signal };
+    this.#judge = new Judge();
+    this.#downSince = undefined;
     this.#lastSeenAt = performance.now();
     await this.check(signal);
     this.#keepChecking(signal).catch(() => undefined);
   }
 
-  /** Never throws: a failure is downtime. */
-  async check(signal: AbortSignal): Promise<void> {
+  /** Gives what it saw, and never throws: a failure is downtime. */
+  async check(signal: AbortSignal): Promise<Sample | undefined> {
+    const watched = this.#watch?.watched;
+    if (!watched || this.#isPaused) return undefined;
+    let sample: Sample | undefined;
     try {
-      const admin = this.#watched?.admin;
-      await admin?.observe(signal, (session) => this.#look(session, admin));
+      const { admin } = watched;
+      sample = await admin.observe(signal, (session) => this.#look(session, admin, watched));
     } catch (error) {
-      if (signal.aborted) return;
-      if (this.#downSince === undefined) log.warn(`the activity monitor cannot see Postgres: ${messageOf(error)}`);
-      this.#downSince ??= this.#lastSeenAt;
+      if (signal.aborted) return undefined;
+      this.#noteFailure(error);
     }
     this.#onCheck();
+    return sample;
   }
 
   downtime(): { currentMs: number; totalMs: number } {
@@ -73,24 +98,36 @@ export class ActivityMonitor {
 
   report(suspendTimeoutSeconds: number | undefined, isRunning: boolean): Activity {
     const isFresh = performance.now() - this.#lastSeenAt < STALE_AFTER_MS;
-    const sample = isFresh && this.#downSince === undefined ? this.#sample : undefined;
-    const idleSince = this.#latest?.at ?? this.#runningSince;
-    const idleSeconds = idleSince === undefined ? null : Math.max(0, Date.now() - idleSince) / 1000;
-    const hasIdledLongEnough = (idleSeconds ?? 0) >= (suspendTimeoutSeconds ?? Infinity);
+    const check = isFresh && this.#downSince === undefined ? this.#check : undefined;
+    // Only time that a check has covered is known to have been idle.
+    const provenIdleSeconds = Math.max(0, (check?.lookedAt ?? 0) - this.#idleSince) / 1000;
     return {
       last_active: this.#lastActive,
-      last_active_cause: this.#latest?.cause ?? null,
-      keeping_awake: sample?.busy ?? [],
-      idle_seconds: idleSeconds,
+      last_active_cause: this.#lastCause,
+      keeping_awake: check?.busy.slice(0, MOST_CAUSES_SHOWN) ?? [],
+      idle_seconds: this.#hasRun ? Math.round(performance.now() - this.#idleSince) / 1000 : null,
       suspend_timeout_seconds: suspendTimeoutSeconds === Infinity ? -1 : (suspendTimeoutSeconds ?? null),
-      sees_postgres: sample !== undefined,
-      suspendable: isRunning && sample?.busy.length === 0 && hasIdledLongEnough,
+      sees_postgres: check !== undefined,
+      suspendable: isRunning && check?.busy.length === 0 && provenIdleSeconds >= (suspendTimeoutSeconds ?? Infinity),
     };
+  }
+
+  /** Postgres is being stopped on purpose, so its absence is no downtime. Lasts until `noteRunning`. */
+  pause(): void {
+    this.#isPaused = true;
+    this.#check = undefined;
+    this.pendingRestart = [];
   }
 
   /** The idle time of a compute that nobody has used counts from here, however long its start took. */
   noteRunning(): void {
-    this.#runningSince = Date.now();
+    this.#hasRun = true;
+    this.#idleSince = performance.now();
+    if (!this.#isPaused || !this.#watch) return;
+    const { signal } = this.#watch;
+    this.#isPaused = false;
+    this.#lastSeenAt = performance.now();
+    setTimeout(() => void this.check(signal), CHECK_AFTER_RESUME_MS).unref();
   }
 
   async #keepChecking(signal: AbortSignal): Promise<void> {
@@ -100,28 +137,36 @@ export class ActivityMonitor {
     }
   }
 
-  async #look(session: Session, { agentSessions }: Admin): Promise<void> {
-    const previous = this.#sample;
-    const sample = await takeSample(session, previous);
-    if (previous && sample.settingsLoadedAt !== previous.settingsLoadedAt) {
-      this.pendingRestart = await settingsPendingRestart(session);
-    }
-    const used =
-      this.#statistics && sample.statistics && databasesUsed(this.#statistics, sample.statistics, agentSessions);
-    agentSessions.forgetOld();
-    this.#statistics = sample.statistics ?? this.#statistics;
-    this.#sample = sample;
-    this.#note(latestActivity(sample, used ?? [], Date.now()));
+  async #look(session: Session, admin: Admin, watched: Watched): Promise<Sample | undefined> {
+    const previous = this.#check;
+    const lookedAt = performance.now();
+    const sample = await takeSample(session, admin.majorVersion, previous?.sample);
+    const hasReloaded = previous && sample.settingsLoadedAt !== previous.sample.settingsLoadedAt;
+    const pendingRestart = hasReloaded ? await settingsPendingRestart(session) : this.pendingRestart;
+    if (this.#isPaused) return undefined;
+
+    const { busy, latest } = this.#judge.judge(sample, lookedAt, admin, watched.spec);
+    this.pendingRestart = pendingRestart;
+    this.#check = { sample, busy, admin, lookedAt };
+    // A client may have come and gone before the first look at this run of Postgres.
+    if (latest || admin !== previous?.admin) this.#idleSince = performance.now();
+    if (latest) this.#noteActivity(latest);
 
     if (this.#downSince !== undefined) log.info('the activity monitor sees Postgres again');
     this.#pastDowntimeMs = this.downtime().totalMs;
     this.#downSince = undefined;
     this.#lastSeenAt = performance.now();
+    return sample;
   }
 
-  #note(activity: LastActivity | undefined): void {
-    if (!activity || activity.at <= (this.#latest?.at ?? 0)) return;
-    this.#latest = activity;
-    this.#lastActive = new Date(activity.at).toISOString();
+  #noteActivity({ at, cause }: NonNullable<Verdict['latest']>): void {
+    this.#lastCause = cause;
+    if (this.#lastActive === null || at > Date.parse(this.#lastActive)) this.#lastActive = new Date(at).toISOString();
+  }
+
+  #noteFailure(error: unknown): void {
+    if (this.#isPaused || this.#downSince !== undefined) return;
+    log.warn(`the activity monitor cannot see Postgres: ${messageOf(error)}`);
+    this.#downSince = this.#lastSeenAt;
   }
 }

@@ -1,86 +1,98 @@
-import type { ActivityCause } from '../api/activity.ts';
 import type { RecoveryState } from '../postgres/recovery.ts';
 import type { Session } from '../postgres/session.ts';
 import { parseLsn } from '../spec/lsn.ts';
+import type { Backend } from './backends.ts';
 
 export interface DatabaseStatistics {
   oid: string;
   name: string;
   sessions: number;
-  activeMs: number;
+  /** Null for the monitor's own database, where every sample adds to it. */
+  activeMs: number | null;
+  resetAt: string | null;
 }
 
 /** One look at the server. */
 export interface Sample {
-  /** What is at work at this moment. */
-  busy: ActivityCause[];
-  /** The idle client that finished most recently. `at` is in milliseconds since the epoch. */
-  latestIdle: { at: number; who: string | null; database: string | null } | null;
-  /** Stands for all of the statistics. They are sent only when it has changed. */
-  statisticsSum: string;
-  statistics: DatabaseStatistics[] | null;
-  settingsLoadedAt: number;
+  /** Every process in pg_stat_activity but the one that looked. */
+  backends: Backend[];
+  /** The one that looked. */
+  observerPid: number;
+  /** By oid. The very same map as in the previous sample, if nothing has changed. */
+  databases: ReadonlyMap<string, DatabaseStatistics>;
+  databasesHash: string;
+  /** Postgres 14 can be in a backup that belongs to no session. */
+  isInExclusiveBackup: boolean;
+  settingsLoadedAt: string;
   recovery: RecoveryState | undefined;
 }
 
-interface RecoveryColumn {
-  replay: string | null;
-  paused: boolean;
-  receiver: { status: string | null; source: string | null } | null;
+interface SampleRow extends Pick<Sample, 'databasesHash' | 'isInExclusiveBackup' | 'settingsLoadedAt'> {
+  databases: DatabaseStatistics[] | null;
+  backends: (Omit<Backend, 'database' | 'walsenderState'> & { datid: string | null })[];
+  walsenders: { pid: number; state: string | null }[];
+  recovery: {
+    replay: string | null;
+    paused: boolean;
+    receiver: { status: string | null; source: string | null } | null;
+  } | null;
 }
 
-/** The functions behind the pg_stat views: a new backend plans them several times faster than the views' joins. */
-const SAMPLE = `
-  WITH backend AS (
-    SELECT pg_get_userbyid(usesysid)::text AS role, application_name, state, state_change, backend_type AS type,
-      (SELECT datname FROM pg_database WHERE oid = datid) AS database
-    FROM pg_stat_get_activity(NULL)
-    WHERE backend_type = 'client backend' AND pg_get_userbyid(usesysid) <> session_user AND state IS NOT NULL
-      OR backend_type = 'walsender' AND application_name <> 'walproposer'
-      OR backend_type = 'autovacuum worker'
-      OR backend_type ~ '^logical replication .*worker$'
-  ), statistic AS (
-    SELECT oid, datname AS name, pg_stat_get_db_sessions(oid) AS sessions, pg_stat_get_db_active_time(oid) AS "activeMs"
-    FROM pg_database WHERE datname NOT IN ('postgres', 'template0', 'template1')
-  ), total AS (
-    SELECT concat(sum(sessions), ' ', sum("activeMs")) AS sum FROM statistic
+/**
+ * Functions in place of the pg_stat views, and no joins or aggregates: on Neon storage each catalog that a new backend
+ * needs for planning comes over the network. The statistics are read before the backends, so that a session which is
+ * still open is never counted before it is seen.
+ */
+const sampleQuery = (majorVersion: number): string => `
+  WITH statistics AS MATERIALIZED (
+    SELECT to_json(ARRAY(SELECT to_json(d) FROM (
+      SELECT oid, datname AS name, pg_stat_get_db_sessions(oid) AS sessions,
+        CASE WHEN NOT nameeq(datname, current_database()) THEN pg_stat_get_db_active_time(oid) END AS "activeMs",
+        pg_stat_get_db_stat_reset_time(oid) AS "resetAt"
+      FROM pg_database
+    ) d)) AS databases
   )
-  SELECT
-    (SELECT coalesce(json_agg(busy), '[]') FROM (
-      SELECT
-        CASE type WHEN 'client backend' THEN 'query' WHEN 'walsender' THEN 'walsender'
-          WHEN 'autovacuum worker' THEN 'autovacuum' ELSE 'subscription' END AS kind,
-        CASE type WHEN 'walsender' THEN application_name ELSE role END AS who,
-        database
-      FROM backend WHERE type <> 'client backend' OR state <> 'idle' LIMIT 20
-    ) busy) AS busy,
-    (SELECT to_json(idle) FROM (
-      SELECT date_part('epoch', state_change) * 1000 AS at, role AS who, database
-      FROM backend WHERE type = 'client backend' AND state = 'idle' ORDER BY state_change DESC LIMIT 1
-    ) idle) AS "latestIdle",
-    total.sum AS "statisticsSum",
-    CASE WHEN total.sum <> $1 THEN (SELECT coalesce(json_agg(statistic), '[]') FROM statistic) END AS statistics,
-    date_part('epoch', pg_conf_load_time()) AS "settingsLoadedAt",
-    CASE WHEN pg_is_in_recovery() THEN json_build_object(
-      'replay', pg_last_wal_replay_lsn(),
-      'paused', pg_get_wal_replay_pause_state() = 'paused',
-      'receiver', (
-        SELECT json_build_object('status', status, 'source', latest_end_lsn) FROM pg_stat_get_wal_receiver()
-      )
-    ) END AS recovery
-  FROM total`;
+  SELECT hash AS "databasesHash", CASE WHEN int8ne(hash, $1) THEN databases END AS databases,
+    to_json(ARRAY(SELECT to_json(b) FROM (
+      SELECT pid, backend_type AS type, pg_get_userbyid(usesysid) AS role, datid,
+        application_name AS "applicationName", state, state_change AS "stateChange",
+        wait_event_type AS "waitType", wait_event AS "waitEvent", client_port IS NOT NULL AS "hasClient",
+        xact_start IS NOT NULL OR backend_xid IS NOT NULL OR backend_xmin IS NOT NULL AS "isInTransaction",
+        starts_with(query, 'autovacuum:') IS TRUE AS "isVacuuming",
+        textlike(query, '%${majorVersion < 15 ? 'pg_start_backup' : 'pg_backup_start'}(%') IS TRUE AS "beganBackup"
+      FROM pg_stat_get_activity(NULL)
+    ) b)) AS backends,
+    to_json(ARRAY(SELECT to_json(w) FROM (SELECT pid, state FROM pg_stat_get_wal_senders()) w)) AS walsenders,
+    ${majorVersion < 15 ? 'pg_is_in_backup()' : 'false'} AS "isInExclusiveBackup",
+    to_json(pg_conf_load_time()) AS "settingsLoadedAt",
+    CASE WHEN pg_is_in_recovery() THEN (SELECT to_json(r) FROM (
+      SELECT pg_last_wal_replay_lsn() AS replay, texteq(pg_get_wal_replay_pause_state(), 'paused') AS paused,
+        (SELECT to_json(w) FROM (SELECT status, latest_end_lsn AS source FROM pg_stat_get_wal_receiver()) w) AS receiver
+    ) r) END AS recovery
+  FROM statistics, hashtextextended(databases::text, '0') AS hash`;
 
 /** One round trip. */
-export async function takeSample(session: Session, previous: Sample | undefined): Promise<Sample> {
-  const row = await session.one<Omit<Sample, 'recovery'> & { recovery: RecoveryColumn | null }>({
+export async function takeSample(session: Session, majorVersion: number, previous?: Sample): Promise<Sample> {
+  const { walsenders, ...row } = await session.one<SampleRow>({
     name: 'activity_sample',
-    text: SAMPLE,
-    values: [previous?.statisticsSum ?? ''],
+    text: sampleQuery(majorVersion),
+    values: [previous?.databasesHash ?? '0'],
   });
-  return { ...row, recovery: row.recovery ? readRecovery(row.recovery) : undefined };
+  const databases =
+    previous && !row.databases ? previous.databases : new Map(row.databases?.map((each) => [each.oid, each]));
+  const backends = row.backends
+    .filter(({ pid }) => pid !== session.pid)
+    .map(({ datid, ...backend }) => ({
+      ...backend,
+      database: databases.get(datid ?? '')?.name ?? null,
+      walsenderState: walsenders.find(({ pid }) => pid === backend.pid)?.state ?? null,
+    }));
+  return { ...row, databases, backends, observerPid: session.pid, recovery: readRecovery(row.recovery) };
 }
 
-function readRecovery({ replay, paused, receiver }: RecoveryColumn): RecoveryState {
+function readRecovery(column: SampleRow['recovery']): RecoveryState | undefined {
+  if (!column) return undefined;
+  const { replay, paused, receiver } = column;
   return {
     replayLsn: replay ? parseLsn(replay) : undefined,
     isPaused: paused,

@@ -1,5 +1,5 @@
 import * as v from 'valibot';
-import { time } from './status.ts';
+import { errorBody, status, time } from './status.ts';
 
 export const ACTIVITY_KINDS = ['query', 'session', 'walsender', 'subscription', 'autovacuum'] as const;
 
@@ -8,6 +8,8 @@ const cause = v.object({
   /** The role, or a walsender's application name. */
   who: v.nullable(v.string()),
   database: v.nullable(v.string()),
+  /** Where the kind does not say it all: `base backup`, `track_activities is off`, or the type of an extension's worker. */
+  detail: v.optional(v.string()),
 });
 
 export const activity = v.object({
@@ -24,5 +26,12 @@ export const activity = v.object({
   suspendable: v.boolean(),
 });
 
+/** The answer to `/suspend`. `lsn` is where the WAL ends, on Neon storage. */
+export const suspended = v.object({ ...status.entries, lsn: v.nullable(v.string()) });
+
+/** The refusal of a request to stop if idle. */
+export const notIdle = v.object({ ...errorBody.entries, ...activity.entries });
+
+export type Suspended = v.InferOutput<typeof suspended>;
 export type ActivityCause = v.InferOutput<typeof cause>;
 export type Activity = v.InferOutput<typeof activity>;

@@ -5,7 +5,7 @@ import type { ConfigDocument, SpecDocument } from '../spec/schema/document.ts';
 import { codeOf, messageOf } from '../system/errors.ts';
 import { readBody, sendRequest } from '../system/http-request.ts';
 import { withDeadline } from '../system/time.ts';
-import { type Activity, activity } from './activity.ts';
+import { type Activity, activity, notIdle, type Suspended, suspended } from './activity.ts';
 import * as operations from './operations.ts';
 import { errorBody, type StartMetricsBody, startMetrics, type Status, status } from './status.ts';
 
@@ -37,10 +37,13 @@ export type AgentEvent = { type: 'status'; status: Status } | { type: 'activity'
 export class AgentError extends Error {
   override readonly name = 'AgentError';
   readonly status: number;
+  /** With the 409 of a compute that is not idle: what keeps it awake. */
+  readonly activity?: Activity;
 
-  constructor(status: number, message: string) {
+  constructor(status: number, message: string, awake?: Activity) {
     super(message);
     this.status = status;
+    if (awake) this.activity = awake;
   }
 }
 
@@ -104,6 +107,30 @@ export class AgentClient {
     return this.#call('POST', `terminate?mode=${mode}`, operations.terminated, options);
   }
 
+  /** Like `terminate` if the compute is suspendable. Otherwise throws an `AgentError` with `activity`. */
+  async terminateIfIdle(
+    mode: operations.TerminateMode = 'fast',
+    options?: CallOptions,
+  ): Promise<operations.Terminated> {
+    // An agent that does not know if_idle would ignore it and terminate. It has no /suspend, and says 404 in place of 405.
+    await this.#call('GET', 'suspend', v.unknown(), options).catch((error: unknown) => {
+      if (!(error instanceof AgentError) || ![404, 405].includes(error.status)) throw error;
+      if (error.status === 404)
+        throw new Error(`the agent at ${this.#base.origin} cannot terminate only if idle; upgrade it`);
+    });
+    return this.#call('POST', `terminate?mode=${mode}&if_idle=true`, operations.terminated, options);
+  }
+
+  /** Stops Postgres if the compute is suspendable. Otherwise throws an `AgentError` with `activity`. */
+  suspend(options?: CallOptions): Promise<Suspended> {
+    return this.#call('POST', 'suspend', suspended, options);
+  }
+
+  /** Resolves once the compute is running, also if it was already. */
+  resume(options?: CallOptions): Promise<Status> {
+    return this.#call('POST', 'resume', status, options);
+  }
+
   /** Ends when the compute is terminated. Leaving the loop, or aborting the signal, hangs up. */
   async *events({ signal }: CallOptions = {}): AsyncGenerator<AgentEvent, void> {
     const response = await withDeadline('GET /events', this.#timeoutMs ?? READ_TIMEOUT_MS, signal, () =>
@@ -152,6 +179,7 @@ export class AgentClient {
     const { statusCode = 0, statusMessage = '' } = response;
     if (statusCode < 300) return response;
     const answer = jsonOrUndefined(await textOf(response));
+    if (v.is(notIdle, answer)) throw new AgentError(statusCode, answer.error, v.parse(activity, answer));
     throw new AgentError(statusCode, v.is(errorBody, answer) ? answer.error : `HTTP ${statusCode} ${statusMessage}`);
   }
 

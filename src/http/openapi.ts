@@ -62,7 +62,7 @@ function describeOperation(route: Route): object {
     ([code, answer]) => [code, { description: STATUS_CODES[code] ?? code, content: contentOf(answer) }] as const,
   );
   return {
-    operationId: route.method.toLowerCase() + route.path.replace(/[^a-z]+([a-z])/g, (_, c: string) => c.toUpperCase()),
+    operationId: route.method.toLowerCase() + nameOf(route.path),
     summary: route.summary,
     tags: [route.access === 'internal' ? 'internal' : 'external'],
     servers: route.access === 'internal' ? [INTERNAL_SERVER] : undefined,
@@ -71,6 +71,10 @@ function describeOperation(route: Route): object {
     requestBody: route.body && { required: true, content: contentOf(route.body.schema) },
     responses: { ...Object.fromEntries(answers), default: { description: 'An error', content: contentOf(errorBody) } },
   };
+}
+
+function nameOf(path: string): string {
+  return path === '/' ? 'Root' : path.replace(/[^a-z]+([a-z])/g, (_, letter: string) => letter.toUpperCase());
 }
 
 function pathParameters({ path }: Route): object[] {

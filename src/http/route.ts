@@ -34,13 +34,15 @@ export interface Route<Query = unknown, Body = unknown> {
   path: string;
   /** `token` and `public` are on the external API; `internal` is on the other, which takes no token. */
   access: 'token' | 'public' | 'internal';
+  /** Also answers OPTIONS as it does GET, because that is what HAProxy's checks send by default. */
+  answersOptions?: boolean;
   summary: string;
   query?: v.GenericSchema<unknown, Query>;
   /** A JSON body is checked against `schema`, unless `read` takes over. Both refuse with a `SpecError`. */
   body?: { schema: v.GenericSchema<unknown, Body> } | { schema: v.GenericSchema; read: (bytes: Buffer) => Body };
   /** By status code. `{error}` goes without saying for every other code. */
   answers: Record<number, Answer>;
-  /** A `SpecError` becomes 400, a `WrongStateError` 412, an `HttpError` its status, and anything else 500. */
+  /** A `SpecError` becomes 400, a `NotIdleError` 409, a `WrongStateError` 412, an `HttpError` its status, any other 500. */
   handle(request: RouteRequest<Query, Body>): Reply | Promise<Reply>;
 }
 

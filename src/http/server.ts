@@ -1,6 +1,7 @@
 import type { Server } from 'node:http';
 import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
 import { WrongStateError } from '../compute/states.ts';
+import { NotIdleError } from '../compute/suspend.ts';
 import { check } from '../spec/check.ts';
 import { parseJsonText } from '../spec/json-text.ts';
 import { LIMITS } from '../spec/limits.ts';
@@ -50,7 +51,7 @@ export async function createApi(routes: Route[], agent: Agent, tokens: TokenChec
 
 function addRoute(app: FastifyInstance, route: Route, agent: Agent, tokens: TokenCheck): void {
   app.route({
-    method: route.method,
+    method: route.answersOptions ? [route.method, 'OPTIONS'] : route.method,
     url: route.path,
     // A HEAD of a stream would hold its source open for nothing.
     exposeHeadRoute: route.access === 'public',
@@ -111,12 +112,13 @@ function sendError(error: unknown, request: FastifyRequest, reply: FastifyReply)
   const status = statusOf(error);
   const message = status === 413 ? 'the body is over the limit of 16 MiB' : maskSecrets(messageOf(error));
   log.debug({ method: request.method, path: request.routeOptions.url, status, request_id: request.id }, message);
-  void send(reply, { status, json: { error: message } });
+  void send(reply, { status, json: { error: message, ...(error instanceof NotIdleError && error.activity) } });
 }
 
 function statusOf(error: unknown): number {
   if (error instanceof HttpError) return error.status;
   if (error instanceof SpecError) return 400;
+  if (error instanceof NotIdleError) return 409;
   if (error instanceof WrongStateError) return 412;
   return (codeOf(error)?.startsWith('FST_') && (error as { statusCode?: number }).statusCode) || 500;
 }

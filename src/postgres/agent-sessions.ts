@@ -8,15 +8,15 @@ export interface ClientBackend {
   applicationName: string;
 }
 
+/** Its times are on the monotonic clock. */
 interface AgentSession {
   database: string;
   applicationName: string;
-  pid: () => number | undefined;
+  pid?: number;
+  connectedAt?: number;
+  endedAt?: number;
   /** Whether the statistics have yet to show it. */
   isUncounted: boolean;
-  /** These two are on the monotonic clock. */
-  seenAt?: number;
-  endedAt?: number;
 }
 
 /** The agent's own sessions, so that the activity monitor does not take them for users. */
@@ -24,19 +24,17 @@ export class AgentSessions {
   readonly #sessions = new Set<AgentSession>();
 
   /**
-   * Call before connecting. `pid` gives the backend's once Postgres has told it, which a program such as pg_dump never
-   * passes on. Returns the function to call afterwards, with whether a session came about.
+   * Call before connecting. `pid` settles once Postgres has told it, which a program such as pg_dump never passes on.
+   * Returns the function to call afterwards, with whether a session came about.
    */
-  begin(
-    database: string,
-    applicationName = '',
-    pid: AgentSession['pid'] = () => undefined,
-  ): (connected: boolean) => void {
-    const session: AgentSession = { database, applicationName, pid, isUncounted: true };
+  begin(database: string, applicationName = '', pid?: Promise<number>): (connected: boolean) => void {
+    const session: AgentSession = { database, applicationName, isUncounted: true };
     this.#sessions.add(session);
+    void pid?.then((known) => Object.assign(session, { pid: known, connectedAt: performance.now() }));
     return (connected) => {
       session.endedAt ??= performance.now();
       session.isUncounted &&= connected;
+      if (!connected) this.#sessions.delete(session);
     };
   }
 
@@ -46,17 +44,14 @@ export class AgentSessions {
    */
   recognise(backends: readonly ClientBackend[]): Set<number> {
     const own = new Set<number>();
-    const sessions = [...this.#sessions];
     const pids = new Set(backends.map(({ pid }) => pid));
-    for (const session of sessions) {
-      const pid = session.pid();
-      if (pid === undefined || !pids.has(pid)) continue;
-      own.add(pid);
-      session.seenAt ??= performance.now();
+    for (const session of this.#sessions) {
+      if (session.pid === undefined || !pids.has(session.pid)) continue;
+      own.add(session.pid);
       // A backend whose connection was cut goes on until its statement ends.
       if (session.endedAt !== undefined) session.endedAt = performance.now();
     }
-    const withoutPid = sessions.filter((session) => session.pid() === undefined);
+    const withoutPid = [...this.#sessions].filter(({ pid }) => pid === undefined);
     for (const session of withoutPid) {
       const isAlike = ({ database, applicationName }: Omit<ClientBackend, 'pid'>): boolean =>
         database === session.database && applicationName === session.applicationName;
@@ -66,26 +61,24 @@ export class AgentSessions {
     return own;
   }
 
-  /** Whether the agent may account for a change in the time that sessions have spent in the database. */
-  isRecent(database: string): boolean {
-    return [...this.#sessions].some((session) => session.database === database);
-  }
-
-  /** How many of these new sessions were the agent's. Each one is claimed once. */
+  /** How many of these sessions, new in the statistics, were the agent's. Each one is claimed once. */
   claim(database: string, count: number): number {
+    if (count === 0) return 0;
     const uncounted = [...this.#sessions].filter((session) => session.database === database && session.isUncounted);
     const claimed = uncounted.slice(0, count);
     for (const session of claimed) session.isUncounted = false;
     return claimed.length;
   }
 
+  /** The statistics have shown these already, or never will. No client's session may be taken for one of them. */
+  claimConnectedBefore(time: number): void {
+    for (const session of this.#sessions) if ((session.connectedAt ?? Infinity) < time) session.isUncounted = false;
+  }
+
   /** Call after each look at the statistics, with the time at which it began. */
-  forgetOld(lookedAt = performance.now()): void {
-    const isOld = (time: number | undefined): boolean => time !== undefined && lookedAt - time > STATISTICS_DELAY_MS;
-    for (const session of this.#sessions) {
-      // Its count was lost in a reset, and a client's must not be taken for it.
-      if (isOld(session.seenAt)) session.isUncounted = false;
-      if (isOld(session.endedAt)) this.#sessions.delete(session);
-    }
+  forgetOld(lookedAt: number): void {
+    const longAgo = lookedAt - STATISTICS_DELAY_MS;
+    this.claimConnectedBefore(longAgo);
+    for (const session of this.#sessions) if ((session.endedAt ?? Infinity) < longAgo) this.#sessions.delete(session);
   }
 }

@@ -78,7 +78,8 @@ export class Session {
       options: startupOptions(settings),
     });
     const session = new Session(client, database);
-    const leave = agentSessions?.begin(database, applicationName, () => session.pid || undefined);
+    const pid = new Promise<number>((resolve) => client.once('connect', () => resolve(session.pid)));
+    const leave = agentSessions?.begin(database, applicationName, pid);
     client.once('end', () => leave?.(Boolean(session.pid)));
     await session.#unlessCut('connecting to Postgres', CONNECT_TIMEOUT_MS, signal, () => client.connect());
     return session;

@@ -17,6 +17,11 @@ export const COUNTERS = {
   compute_agent_companion_failures_total: { help: 'Failures of a companion', labels: ['companion'] },
   compute_agent_log_export_dropped_total: { help: 'Log records dropped because the export queue was full', labels: [] },
   compute_agent_reconfigurations_total: { help: 'Reconfigurations by outcome', labels: ['outcome'] },
+  compute_agent_idle_stops_total: {
+    help: 'Requests to suspend, or to terminate if idle, by outcome',
+    labels: ['outcome'],
+  },
+  compute_agent_resumes_total: { help: 'Starts of a suspended compute by outcome', labels: ['outcome'] },
 } as const;
 
 export type CounterName = keyof typeof COUNTERS;

@@ -16,6 +16,8 @@ const FIGURES = {
   compute_agent_start_phase_seconds: { help: 'The time that each phase of the start took', labels: ['phase'] },
   compute_agent_last_apply_seconds: { help: 'The time that applying the latest spec took', labels: [] },
   compute_agent_last_active_timestamp_seconds: { help: 'When the compute was last in use', labels: [] },
+  compute_agent_idle_seconds: { help: 'How long the compute has been idle', labels: [] },
+  compute_agent_suspendable: { help: '1 if the compute may be suspended, else 0', labels: [] },
   compute_agent_pending_restart_settings: { help: 'Settings that wait for a restart', labels: [] },
   compute_agent_lease_state: { help: 'Always 1, labelled with the state of the LSN lease', labels: ['state'] },
   compute_agent_lease_expiry_timestamp_seconds: { help: 'When the LSN lease ends', labels: [] },

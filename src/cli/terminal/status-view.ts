@@ -1,7 +1,8 @@
-import type { Activity, ActivityCause } from '../../api/activity.ts';
-import type { Replication } from '../../api/replication.ts';
+import type { Activity } from '../../api/activity.ts';
+import { describeCause } from '../../api/causes.ts';
+import type { Replication, RestoredTo } from '../../api/replication.ts';
 import { isServing } from '../../api/serving.ts';
-import type { Lease, StartMetricsBody, State, Status } from '../../api/status.ts';
+import type { Lease, StartMetricsBody, State, Status, UnappliedSetting } from '../../api/status.ts';
 import { START_PHASES, type StartPhase } from '../../telemetry/start-metrics.ts';
 import { formatBytes, formatDuration, formatProgress } from './figures.ts';
 import { type Paint, printable, type Style } from './paint.ts';
@@ -33,18 +34,27 @@ const PHASE_LABELS: Record<StartPhase, string> = {
 
 export function renderStatus({ status, activity, start }: Overview, paint: Paint, now: number): string {
   const { lease, replication, progress, pending_restart: pending } = status;
+  const isSuspended = status.status === 'suspended';
   const rows: Row[] = [
-    ['State', status.status, STATE_STYLES[status.status] ?? 'yellow'],
+    [
+      'State',
+      status.status + (isSuspended ? ' (run "compute-agent resume")' : ''),
+      STATE_STYLES[status.status] ?? 'yellow',
+    ],
     ['Error', status.error, 'red'],
+    ['Warnings', status.warnings.join('\n'), 'yellow'],
     ['Mode', typeof status.mode === 'string' ? status.mode : status.mode && `Static at ${status.mode.Static}`],
     ['Tenant', status.tenant],
     ['Timeline', status.timeline],
     ['Agent started', relativeTime(status.start_time, now)],
     ['Base backup', status.status === 'init' && progress !== null && formatProgress(progress)],
-    ...(isServing(status.status) ? activityRows(activity, now) : []),
+    ['Restored to', status.restored_to && describeRestore(status.restored_to)],
+    ['Awake', isServing(status.status) && whyAwake(activity), activity.sees_postgres ? undefined : 'red'],
+    ['Last active', (isServing(status.status) || isSuspended) && describeLastActive(activity, now)],
     ...(lease ? [leaseRow(lease, now)] : []),
     ...(replication ? [replicationRow(replication)] : []),
     ['Pending restart', pending.length > 0 && `${pending.join(', ')} (run "compute-agent restart")`, 'yellow'],
+    ['Not applied', status.unapplied_settings.map(describeUnapplied).join('\n'), 'red'],
     ['Last start', start.total_startup_ms > 0 && formatDuration(start.total_startup_ms)],
   ];
   const lines = rows.flatMap(([label, value, style]) => {
@@ -55,13 +65,10 @@ export function renderStatus({ status, activity, start }: Overview, paint: Paint
   return [...lines, ...(start.total_startup_ms > 0 ? phaseBars(start, paint) : [])].join('\n');
 }
 
-function activityRows(activity: Activity, now: number): Row[] {
+function describeLastActive(activity: Activity, now: number): string {
   const { last_active: lastActive, last_active_cause: cause } = activity;
   const why = cause ? `: ${describeCause(cause)}` : '';
-  return [
-    ['Awake', whyAwake(activity), activity.sees_postgres ? undefined : 'red'],
-    ['Last active', lastActive === null ? 'never' : relativeTime(lastActive, now) + why],
-  ];
+  return lastActive === null ? 'never' : relativeTime(lastActive, now) + why;
 }
 
 function whyAwake(activity: Activity): string {
@@ -74,8 +81,12 @@ function whyAwake(activity: Activity): string {
   return `${idle}; suspendable in ${wholeSeconds(timeout - (idleSeconds ?? 0))}`;
 }
 
-function describeCause({ kind, who, database }: ActivityCause): string {
-  return `${kind}${who ? ` of ${who}` : ''}${database ? ` in ${database}` : ''}`;
+function describeUnapplied({ name, wanted, applied }: UnappliedSetting): string {
+  return `${name} is ${applied ?? 'the default'}, not ${wanted ?? 'the default'}`;
+}
+
+function describeRestore({ lsn, timeline, last_commit_time: time }: RestoredTo): string {
+  return `${lsn} on timeline ${timeline}${time === null ? '' : `; last commit at ${time}`}`;
 }
 
 function leaseRow({ state, valid_until: until }: Lease, now: number): Row {

@@ -42,6 +42,7 @@ export const metricsRoutes: Route[] = [
 
 function readingsOf(compute: Compute): Reading[] {
   const { status, last_active, pending_restart, lease, replication } = compute.status();
+  const activity = compute.activity();
   const { currentMs, totalMs } = compute.downtime();
   const { user, system } = process.cpuUsage();
   const seconds = (ms: number | undefined): number | undefined => (ms === undefined ? ms : Math.round(ms) / 1000);
@@ -60,6 +61,8 @@ function readingsOf(compute: Compute): Reading[] {
     ),
     known('compute_agent_last_apply_seconds', seconds(compute.lastApplyMs)),
     known('compute_agent_last_active_timestamp_seconds', epoch(last_active)),
+    known('compute_agent_idle_seconds', activity.idle_seconds),
+    known('compute_agent_suspendable', Number(activity.suspendable)),
     known('compute_agent_pending_restart_settings', pending_restart.length),
     lease ? known('compute_agent_lease_state', 1, { state: lease.state }) : [],
     known('compute_agent_lease_expiry_timestamp_seconds', epoch(lease?.valid_until)),

@@ -2,14 +2,18 @@ import * as v from 'valibot';
 import { type Route, route } from '../route.ts';
 import { catalogRoutes } from './catalog.ts';
 import { companionRoutes } from './companions.ts';
+import { healthRoutes } from './health.ts';
 import { metricsRoutes } from './metrics.ts';
 import { operationRoutes } from './operations.ts';
 import { statusRoutes } from './status.ts';
+import { suspensionRoutes } from './suspension.ts';
 
 /** Every route of both APIs. */
 export const ROUTES: Route[] = [
   ...statusRoutes,
   ...operationRoutes,
+  ...suspensionRoutes,
+  ...healthRoutes,
   ...catalogRoutes,
   ...companionRoutes,
   ...metricsRoutes,
