@@ -17,7 +17,7 @@ groups:
           summary: The compute on {{ $labels.instance }} failed. The reason is in its log.
 
       - alert: ComputeStuck
-        expr: compute_ctl_up{status!~"empty|running|failed|terminated"} == 1
+        expr: compute_ctl_up{status!~"empty|running|suspended|failed|terminated"} == 1
         for: 30m
         labels: { severity: warning }
         annotations:

@@ -36,6 +36,7 @@ test('a control plane takes a compute through its life, and an autoscaler follow
   expect((await client.startMetrics()).initdb_ms).toBeGreaterThan(0);
   await expect(client.promote({ spec })).rejects.toBeInstanceOf(AgentError);
   await expect.poll(() => events.some((event) => event.type === 'activity' && event.activity.suspendable)).toBe(true);
+  expect(await client.suspend()).toMatchObject({ status: 'suspended' });
   expect(await client.terminate('immediate')).toEqual({ lsn: null });
 
   await following;
@@ -46,6 +47,8 @@ test('a control plane takes a compute through its life, and an autoscaler follow
     'init',
     'running',
     'configuration',
+    'suspending',
+    'suspended',
     'termination_pending_immediate',
     'terminated',
   ]);
@@ -60,6 +63,16 @@ test('a plan is never sent to an agent that would take it for a real run', async
   });
   await expect(new AgentClient({ url: `${url}/computes/a` }).plan({})).rejects.toThrow('a compute-agent?');
   expect(requests).toEqual(['GET /computes/a/status']);
+});
+
+test('if_idle is never sent to an agent that would ignore it', async () => {
+  const requests: string[] = [];
+  const url = await serve((request, response) => {
+    requests.push(`${request.method} ${request.url}`);
+    response.writeHead(404).end();
+  });
+  await expect(new AgentClient({ url }).terminateIfIdle()).rejects.toThrow('cannot terminate only if idle');
+  expect(requests).toEqual(['GET /suspend']);
 });
 
 test('silence, a proxy in trouble and a closed port are told apart', async () => {
@@ -83,10 +96,12 @@ test('leaving the loop of events hangs up', async () => {
     isOpen = true;
     response.on('close', () => (isOpen = false)).write(`event: newer\ndata: 1\n\nevent: status\ndata: ${status}\n\n`);
   });
+  let first;
   for await (const event of new AgentClient({ url }).events()) {
-    expect([event.type, isOpen]).toEqual(['status', true]);
+    first = { event, isOpen };
     break;
   }
+  expect(first).toEqual({ event: { type: 'status', status: JSON.parse(status) }, isOpen: true });
   await expect.poll(() => isOpen).toBe(false);
 });
 

@@ -2,6 +2,7 @@ import { Validator } from '@seriousme/openapi-schema-validator';
 import formats from 'ajv-formats';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import { untilSuspendable } from '../activity/watching.ts';
 import { type Agent, startSharedAgent } from '../support/agent.ts';
 import { testPostgres } from '../support/machine.ts';
 import { APP, localSpec, withPort } from '../support/specs.ts';
@@ -64,6 +65,11 @@ test('every operation answers as it is described', async () => {
 
   const reads = '/status /activity /readyz /metrics /metrics.json /dbs_and_roles /insights /lfc/prewarm /lfc/offload';
   for (const path of reads.split(' ')) await call(200, `get ${path}`);
+  for (const path of '/ /primary /leader /master /read-write /read-only /health'.split(' '))
+    await call(200, `get ${path}`);
+  await call(503, 'get /replica?lag=1MB');
+  await call(409, 'post /suspend');
+  await call(200, 'post /resume');
   await call(200, 'post /check_writability');
   await call(201, 'post /extensions', { extension: 'plpgsql', database: 'app', version: '1.0' });
   await call(201, 'post /grants', { database: 'app', schema: 'public', role: 'app', privileges: ['USAGE'] });
@@ -76,6 +82,9 @@ test('every operation answers as it is described', async () => {
   await call(202, 'post /lfc/offload');
   for (const path of ['/lfc/prewarm', '/lfc/offload']) await call(200, `get ${path}`);
   await call(500, 'post /promote', { ...config(APP), wal_flush_lsn: '0/0' });
+  await call(200, 'post /configure', { spec: { ...config(APP).spec, suspend_timeout_seconds: 1 } });
+  await untilSuspendable(agent);
+  await call(200, 'post /suspend');
   await call(200, 'post /terminate?mode=fast');
   await call(201, 'post /terminate');
   await call(412, 'post /refresh_configuration');

@@ -13,6 +13,7 @@ function statusLines(status: Partial<Overview['status']>, activity: Partial<Over
     status: {
       ...{ status: 'running', start_time: at(-7500), tenant: null, timeline: null, last_active: null, error: null },
       ...{ mode: null, pending_restart: [], lease: null, replication: null, progress: null },
+      ...{ warnings: [], unapplied_settings: [], restored_to: null },
       ...status,
     },
     activity: {
@@ -51,6 +52,16 @@ describe('status', () => {
     [[{}, { suspend_timeout_seconds: -1 }], 'the spec never suspends it'],
     [[{}, { sees_postgres: false }], 'the monitor cannot see Postgres'],
     [[{ status: 'failed', error: 'no \x1b[2Jspace' }], 'Error            no \\x1b[2Jspace'],
+    [[{ status: 'suspended' }], 'suspended (run "compute-agent resume")'],
+    [[{ warnings: ['one', 'two'] }], 'Warnings         one\n                 two'],
+    [
+      [{ unapplied_settings: [{ name: 'shared_buffers', wanted: '9TB', applied: null }] }],
+      'Not applied      shared_buffers is the default, not 9TB',
+    ],
+    [
+      [{ restored_to: { lsn: '0/5', timeline: 2, last_commit_time: at(0) } }],
+      'Restored to      0/5 on timeline 2; last commit at 2030-01-01T12:00:00.000Z',
+    ],
     [[{ lease: { state: 'expired', valid_until: at(-5) } }], 'expired, ended 5 s ago'],
     [
       [{ replication: { state: 'streaming', replay_lsn: '0/5', lag_bytes: 0, error: null } }],

@@ -20,10 +20,9 @@ const untilActivity = (what, holds) => waitUntil(what, async () => [await activi
 const untilAwakeFor = (kind) =>
   untilActivity(`${kind} is seen`, (now) => now.keeping_awake.some((cause) => cause.kind === kind));
 
-test("the agent's own visits and the admin's queries are not activity", async () => {
+test("the agent's own visits are not activity", async () => {
   const databases = [...APP.databases, { name: 'visited', owner: 'app', extensions: [{ name: 'hstore' }] }];
   expect((await agent.configure(specWith({ suspend_timeout_seconds: 2 }, { databases }))).status).toBe(200);
-  await agent.sql('SELECT 1');
   const { idle_seconds: idleAfterVisit } = await activity();
   const later = await untilActivity('the statistics have come in', (now) => now.idle_seconds > idleAfterVisit + 2);
   expect(later).toMatchObject({ last_active: null, keeping_awake: [], sees_postgres: true, suspendable: true });
@@ -37,6 +36,28 @@ test('a connection shorter than one check counts, at the right time in any time 
   expect(Date.parse(seen.last_active)).toBeGreaterThanOrEqual(before);
   expect(Date.parse(seen.last_active)).toBeLessThanOrEqual(Date.now());
   expect(seen.last_active_cause.database).toBe('app');
+});
+
+test("a short session in the agent's own database counts, as the admin too", async () => {
+  const before = await lastActive();
+  await agent.sql('SELECT 1');
+  const seen = await untilActivity(
+    'it is seen',
+    (now) => Date.parse(now.last_active) > before && now.last_active_cause.database === 'postgres',
+  );
+  expect(seen.suspendable).toBe(false);
+});
+
+test("a client with the agent's role and name does not pass for it", async () => {
+  const [{ role }] = await agent.sql('SELECT current_user AS role');
+  const host = agent.pidFile.socketDirectory;
+  const client = await agent.connect({ host, user: role, application_name: 'compute_ctl:monitor' });
+  await client.query('BEGIN');
+  await expect
+    .poll(async () => (await activity()).keeping_awake)
+    .toEqual([{ kind: 'query', who: role, database: 'postgres' }]);
+  await client.end();
+  await untilActivity('it has gone', (now) => now.keeping_awake.length === 0);
 });
 
 test('an open transaction keeps the compute awake, and an idle connection does not', async () => {
@@ -98,8 +119,8 @@ test('an autovacuum worker is activity', async () => {
 });
 
 test('a compute that the monitor cannot see is not suspendable, and the monitor comes back', async () => {
-  await untilActivity('it is suspendable', (now) => now.suspendable);
   const [{ pid }] = await agent.sql(`SELECT pid FROM pg_stat_activity WHERE application_name = 'compute_ctl:monitor'`);
+  await untilActivity('it is suspendable', (now) => now.suspendable);
   const postmaster = agent.pidFile.pid;
   process.kill(postmaster, 'SIGSTOP');
   try {
