@@ -28,7 +28,6 @@ interface Check {
   busy: ActivityCause[];
   /** The run of Postgres that it saw. */
   admin: Admin;
-  lookedAt: number;
 }
 
 /**
@@ -46,6 +45,8 @@ export class ActivityMonitor {
   #lastActive: string | null = null;
   #lastCause: ActivityCause | null = null;
   #idleSince = 0;
+  /** When the latest check that succeeded began, and when it ended. */
+  #lookedAt = 0;
   #lastSeenAt = 0;
   #downSince: number | undefined;
   #pastDowntimeMs = 0;
@@ -100,15 +101,15 @@ export class ActivityMonitor {
     const isFresh = performance.now() - this.#lastSeenAt < STALE_AFTER_MS;
     const check = isFresh && this.#downSince === undefined ? this.#check : undefined;
     // Only time that a check has covered is known to have been idle.
-    const provenIdleSeconds = Math.max(0, (check?.lookedAt ?? 0) - this.#idleSince) / 1000;
+    const idleSeconds = Math.max(0, Math.floor(this.#lookedAt - this.#idleSince)) / 1000;
     return {
       last_active: this.#lastActive,
       last_active_cause: this.#lastCause,
       keeping_awake: check?.busy.slice(0, MOST_CAUSES_SHOWN) ?? [],
-      idle_seconds: this.#hasRun ? Math.round(performance.now() - this.#idleSince) / 1000 : null,
+      idle_seconds: this.#hasRun ? idleSeconds : null,
       suspend_timeout_seconds: suspendTimeoutSeconds === Infinity ? -1 : (suspendTimeoutSeconds ?? null),
       sees_postgres: check !== undefined,
-      suspendable: isRunning && check?.busy.length === 0 && provenIdleSeconds >= (suspendTimeoutSeconds ?? Infinity),
+      suspendable: isRunning && check?.busy.length === 0 && idleSeconds >= (suspendTimeoutSeconds ?? Infinity),
     };
   }
 
@@ -147,7 +148,8 @@ export class ActivityMonitor {
 
     const { busy, latest } = this.#judge.judge(sample, lookedAt, admin, watched.spec);
     this.pendingRestart = pendingRestart;
-    this.#check = { sample, busy, admin, lookedAt };
+    this.#check = { sample, busy, admin };
+    this.#lookedAt = lookedAt;
     // A client may have come and gone before the first look at this run of Postgres.
     if (latest || admin !== previous?.admin) this.#idleSince = performance.now();
     if (latest) this.#noteActivity(latest);

@@ -17,7 +17,7 @@ export const activity = v.object({
   last_active_cause: v.nullable(cause),
   /** What is active at this moment, up to 20 entries. */
   keeping_awake: v.array(cause),
-  /** Since `last_active`, or since the compute began running. Null before that. */
+  /** From the latest activity, or the latest start of Postgres, to the latest check. Null before it has run. */
   idle_seconds: v.nullable(v.number()),
   /** -1 means never. */
   suspend_timeout_seconds: v.nullable(v.number()),
