@@ -3,7 +3,7 @@ export const EXIT = {
   failed: 1,
   badInput: 2,
   noAgent: 3,
-  /** The command worked, and its answer is no: the compute is not running, or does not match the spec. */
+  /** The command worked, and its answer is no: the compute is not running, is not idle, or does not match the spec. */
   no: 4,
 } as const;
 

@@ -6,6 +6,7 @@ import type { PlanFlags } from './plan.ts';
 
 const FILE = 'a config file or a bare spec, in JSON or YAML; - for standard input';
 const AGENT_EXIT_CODES = '1 the agent refused or failed, 2 bad input, 3 no agent found';
+const NOT_IDLE = ', 4 not idle';
 
 /** Only declares: this runs at every start of the agent, so each command's code loads when it is called. */
 export function addSubcommands(program: Command): void {
@@ -46,13 +47,29 @@ export function addSubcommands(program: Command): void {
     run(flags, async () => (await import('./operations.ts')).restart(flags)),
   );
 
-  agentCommand(program, 'terminate', 'stop Postgres cleanly, and then the agent')
+  agentCommand(program, 'promote', 'make a replica the primary')
+    .argument('<file>', `the spec that it has as a primary: ${FILE}`)
+    .option('--lsn <lsn>', 'replay must reach this first (default: all the WAL that has arrived)')
+    .action((file: string, flags: AgentFlags & { lsn?: string }) =>
+      run(flags, async () => (await import('./operations.ts')).promote(file, flags)),
+    );
+
+  agentCommand(program, 'suspend', 'stop Postgres if it is idle, and keep the agent', NOT_IDLE).action(
+    (flags: AgentFlags) => run(flags, async () => (await import('./operations.ts')).suspend(flags)),
+  );
+
+  agentCommand(program, 'resume', 'start the Postgres of a suspended compute').action((flags: AgentFlags) =>
+    run(flags, async () => (await import('./operations.ts')).resume(flags)),
+  );
+
+  agentCommand(program, 'terminate', 'stop Postgres cleanly, and then the agent', NOT_IDLE)
+    .option('--if-idle', 'only if the compute is suspendable')
     .addOption(
       new Option('--mode <mode>', 'fast: the agent answers /status for --linger more; immediate: it exits at once')
         .choices(['fast', 'immediate'])
         .default('fast'),
     )
-    .action((flags: AgentFlags & { mode: TerminateMode }) =>
+    .action((flags: AgentFlags & { mode: TerminateMode; ifIdle?: boolean }) =>
       run(flags, async () => (await import('./operations.ts')).terminate(flags)),
     );
 

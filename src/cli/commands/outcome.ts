@@ -37,12 +37,14 @@ export async function report(flags: OutputFlags, work: () => Promise<Outcome>): 
 export function failure(error: unknown): Outcome {
   const isTokenRefused = error instanceof AgentError && (error.status === 401 || error.status === 403);
   const message = messageOf(error) + (isTokenRefused ? '; give a token for this agent with --token-file' : '');
-  return { json: { error: message }, text: () => '', errors: [message], exitCode: exitCodeOf(error) };
+  const json = { error: message, ...(error instanceof AgentError && error.activity) };
+  return { json, text: () => '', errors: [message], exitCode: exitCodeOf(error) };
 }
 
 function exitCodeOf(error: unknown): ExitCode {
   if (error instanceof CommandError) return error.exitCode;
   if (error instanceof UnreachableError) return EXIT.noAgent;
+  if (error instanceof AgentError && error.activity) return EXIT.no;
   if (error instanceof AgentError) return error.status === 400 || error.status === 413 ? EXIT.badInput : EXIT.failed;
   return error instanceof SpecError ? EXIT.badInput : EXIT.failed;
 }

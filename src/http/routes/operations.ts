@@ -1,4 +1,5 @@
 import * as v from 'valibot';
+import { notIdle } from '../../api/activity.ts';
 import { configured, notPromoted, plan, promoted, terminated, terminateMode } from '../../api/operations.ts';
 import { status } from '../../api/status.ts';
 import { WrongStateError } from '../../compute/states.ts';
@@ -12,7 +13,7 @@ import { configDocument, specDocument } from '../../spec/schema/document.ts';
 import { messageOf } from '../../system/errors.ts';
 import { count } from '../../telemetry/counters.ts';
 import { maskSecrets } from '../../telemetry/secrets.ts';
-import { type Route, route } from '../route.ts';
+import { HttpError, type Route, route } from '../route.ts';
 
 const walFlushLsn = optional(lsn, 'Replay must reach it first. Without it, the WAL that has arrived is replayed.');
 
@@ -28,6 +29,16 @@ function readPromotion(bytes: Buffer): Promotion {
 }
 
 const onlyText = (header: string | string[] | undefined): string | undefined => [header].flat()[0];
+
+const terminateQuery = v.looseObject({
+  mode: v.optional(terminateMode, 'fast'),
+  if_idle: v.optional(
+    v.pipe(
+      v.picklist(['true', 'false'], 'must be true or false'),
+      v.description('With true, a compute that is not suspendable answers 409 and goes on running.'),
+    ),
+  ),
+});
 
 export const operationRoutes: Route[] = [
   route<{ dry_run?: string }, Buffer>({
@@ -100,11 +111,16 @@ export const operationRoutes: Route[] = [
     path: '/terminate',
     access: 'token',
     summary: 'Stop Postgres and then the agent; 201 if it was terminated already',
-    query: v.object({ mode: v.optional(terminateMode, 'fast') }),
-    answers: { 200: terminated, 201: terminated },
+    query: terminateQuery,
+    answers: { 200: terminated, 201: terminated, 409: notIdle },
     handle: async ({ compute, query }) => {
+      // Unknown parameters are ignored, but a misspelt if_idle must not stop a compute that is at work.
+      const misspelt = Object.keys(query).find((name) => name !== 'if_idle' && /idle/i.test(name));
+      if (misspelt) throw new HttpError(400, `${misspelt}: is not a parameter of /terminate (did you mean "if_idle"?)`);
       const status = compute.state === 'terminated' ? 201 : 200;
-      const finalLsn = await compute.terminate(query.mode);
+      const finalLsn = await (query.if_idle === 'true'
+        ? compute.terminateIfIdle(query.mode)
+        : compute.terminate(query.mode));
       return { status, json: { lsn: finalLsn === undefined ? null : formatLsn(finalLsn) } };
     },
   }),
