@@ -37,7 +37,7 @@ groups:
           summary: The LSN lease on {{ $labels.instance }} is {{ $labels.state }}, so reads may fail.
 
       - alert: ReplicaNotFollowing
-        expr: sum without (state) (compute_agent_replication_state{state=~"connecting|wal_missing"}) > 0
+        expr: sum without (state) (compute_agent_replication_state{state=~"connecting|wal_missing|diverged"}) > 0
         for: 5m
         labels: { severity: critical }
         annotations:

@@ -1,7 +1,7 @@
 import * as v from 'valibot';
 
 export const replication = v.object({
-  state: v.picklist(['connecting', 'streaming', 'restoring', 'paused', 'wal_missing']),
+  state: v.picklist(['connecting', 'streaming', 'restoring', 'paused', 'wal_missing', 'diverged']),
   replay_lsn: v.nullable(v.string()),
   /** How far replay is behind the source, as far as the source has said. */
   lag_bytes: v.nullable(v.number()),

@@ -184,7 +184,7 @@ export class Compute extends EventEmitter<ComputeEvents> {
     this.#state.require('empty', 'running', 'suspending', 'suspended');
     return this.#lifecycle.queue(async (signal) => {
       const server = this.#server;
-      if (!server) return planOfStart(next.spec);
+      if (!server) return planOfStart(this.#setup.instance, this.options, next.spec);
       return this.#suspension.whileAwake(server, () => dryRun(server, this.#complete(next), signal), signal);
     });
   }

@@ -1,12 +1,11 @@
 import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
+import { expandIncludes } from '../postgres/conf-includes.ts';
 import type { DataDir } from '../postgres/data-dir.ts';
 import { parseConfText, type Setting, settingValue } from '../spec/conf-text.ts';
 import type { Problem } from '../spec/problems.ts';
 import { AUTO_FILE, type Configuration, HBA_FILE, MAIN_FILE, readSettings } from './configuration.ts';
 
-/** Postgres's own limit. */
-const DEEPEST_INCLUDE = 10;
 const LARGEST_FILE = 16 << 20;
 /** With their defaults. */
 const TLS_FILE_SETTINGS = {
@@ -79,16 +78,6 @@ export function readIncluded(dataDir: DataDir, configuration: Configuration, con
       .filter((name) => name !== '' && !name.startsWith('.'))
       .map((name) => join(directory, name));
 
-  const expand = (settings: Setting[], directory: string, includers: string[]): Setting[] =>
-    settings.flatMap((setting) => {
-      if (!/^include(_dir|_if_exists)?$/.test(setting.name)) return setting;
-      const named = resolve(directory, setting.value);
-      const paths = setting.name === 'include_dir' ? filesIn(named).filter((path) => path.endsWith('.conf')) : [named];
-      return paths
-        .filter((path) => includers.length < DEEPEST_INCLUDE && !includers.includes(path))
-        .flatMap((path) => expand(settingsIn(read(path)), dirname(path), [...includers, path]));
-    });
-
   const readLists = (text: string, directory: string): void => {
     for (const [, name = ''] of text.matchAll(/(?:^|[\s,])@((?:"[^"\n]*"|[^\s,"#])+)/g)) {
       const path = resolve(directory, name.replaceAll('"', ''));
@@ -96,7 +85,10 @@ export function readIncluded(dataDir: DataDir, configuration: Configuration, con
     }
   };
 
-  const settings = expand(configuration.settings, dataDir.path, []);
+  const settings = expandIncludes(configuration.settings, dataDir.path, {
+    settingsIn: (path) => settingsIn(read(path)),
+    filesIn,
+  });
   const autoSettings = settingsIn(read(dataDir.file(AUTO_FILE)));
   readLists(configuration.files[HBA_FILE] ?? '', dataDir.path);
   for (const { name, value: path } of tlsFiles(dataDir, [...settings, ...autoSettings])) {

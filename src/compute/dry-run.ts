@@ -1,12 +1,15 @@
 import type { Plan, PlanStep, SettingChange } from '../api/operations.ts';
 import type { Step } from '../catalog/types.ts';
 import { restartOnlySettings } from '../postgres/settings-checks.ts';
+import { type AgentOptions, DEFAULT_ADMIN } from '../spec/agent-options.ts';
 import { formatProblem } from '../spec/problems.ts';
 import type { ComputeConfig, Spec } from '../spec/spec.ts';
+import { isToBeAdopted } from '../storage/directory.ts';
 import { maskSecrets, maskSetting } from '../telemetry/secrets.ts';
 import { planFor } from './apply-catalog.ts';
 import { changedFiles, compareSettings, type Configuration, MAIN_FILE, readSettings } from './configuration.ts';
 import { checkSameCompute } from './fixed-fields.ts';
+import type { Instance } from './instance.ts';
 import type { Server } from './server.ts';
 import { checkConfiguration, overriddenSettings } from './settings.ts';
 
@@ -27,7 +30,16 @@ export async function dryRun(server: Server, next: ComputeConfig, signal: AbortS
 }
 
 /** An empty agent has no catalog to compare with yet. */
-export function planOfStart({ storage }: Spec): Plan {
+export async function planOfStart(
+  { dataDir, installation }: Instance,
+  options: AgentOptions,
+  spec: Spec,
+): Promise<Plan> {
+  const { storage } = spec;
+  if (isToBeAdopted(dataDir, options, storage)) {
+    const admin = options.connstr?.get('user') ?? DEFAULT_ADMIN;
+    return (await import('./adoption-plan.ts')).planAdoption(dataDir, installation, spec, admin);
+  }
   const description = `start Postgres on ${storage.kind} storage and apply the spec`;
   const steps = [{ action: 'start', target: storage.kind, description, database: null, sql: [] }];
   return { steps, settings: [], warnings: [] };

@@ -18,7 +18,6 @@ export async function promote(
   walFlushLsn: Lsn | undefined,
   signal: AbortSignal,
 ): Promise<Promoted> {
-  const { admin, companions } = server;
   const lap = stopwatch();
 
   // Check.
@@ -26,16 +25,16 @@ export async function promote(
   lap();
 
   // Catch up. Only then is the catalog the one that the spec was written for.
-  await promotion.catchUp(admin, signal, walFlushLsn);
-  if (walFlushLsn !== undefined) await waitForReplay(admin, walFlushLsn, signal);
+  await promotion.catchUp(signal);
+  if (walFlushLsn !== undefined) await waitForReplay(server.admin, walFlushLsn, signal);
   const lsn_wait_time_ms = lap();
   await planBeforeSettings(server, primary, signal);
-  await companions.prepare(primary, signal);
+  await server.companions.prepare(primary, signal);
 
   // The point of no return. The primary's settings come first, so that they hold for its first commit.
   server.becomePrimary(promotion, primary);
   await loadConfiguration(server, signal);
-  await endRecovery(admin, signal);
+  await endRecovery(server.admin, signal);
   const pg_promote_time_ms = lap();
 
   // Finish.

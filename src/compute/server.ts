@@ -3,9 +3,11 @@ import type { Companions } from '../companions/companions.ts';
 import { Admin } from '../postgres/admin.ts';
 import { AgentSessions } from '../postgres/agent-sessions.ts';
 import type { DataDir } from '../postgres/data-dir.ts';
+import { hidesLog, LOG_TO_STDERR } from '../postgres/log-destination.ts';
 import { stopOrphans } from '../postgres/orphans.ts';
 import { Postmaster, type PostmasterExit } from '../postgres/postmaster.ts';
 import type { AgentOptions } from '../spec/agent-options.ts';
+import type { Setting } from '../spec/conf-text.ts';
 import type { ComputeConfig, Spec } from '../spec/spec.ts';
 import type { StorageContext } from '../storage/context.ts';
 import { openRunMode } from '../storage/open.ts';
@@ -202,13 +204,21 @@ export class Server implements ServerControl {
     try {
       await this.#runPostmaster(signal);
     } catch (error) {
+      const hasExited = this.#postmaster?.hasExited;
       await this.stop();
       signal.throwIfAborted();
+      if (!hasExited || !hidesLog(this.#settingsOnDisk())) throw error;
+      // Only another try can tell the reason.
+      await this.#runPostmaster(signal, LOG_TO_STDERR).finally(() => this.stop());
       throw error;
     }
   }
 
-  async #runPostmaster(signal: AbortSignal): Promise<void> {
+  #settingsOnDisk(): Setting[] {
+    return [...this.loadedFiles.settings(), ...readSettings(this.dataDir, AUTO_FILE)];
+  }
+
+  async #runPostmaster(signal: AbortSignal, moreArgs: string[] = []): Promise<void> {
     signal.throwIfAborted();
     const { installation, dataDir } = this.instance;
     const chosen = this.applied;
@@ -216,13 +226,10 @@ export class Server implements ServerControl {
     const postmaster = (this.#postmaster = new Postmaster({
       installation,
       dataDir,
-      args: launch.args,
+      args: [...launch.args, ...moreArgs],
       environment: launch.environment,
       wrapper: this.companions.wrapper(),
-      onLog: (record) => {
-        launch.onLog?.(record);
-        this.companions.onPostgresLog(record);
-      },
+      onLog: (record) => this.companions.onPostgresLog(record),
     }));
     const ready = postmaster.ready(this.options.initTimeoutMs, signal);
     this.loadedFiles.noteStart();

@@ -1,6 +1,6 @@
-import type { DataDir } from './data-dir.ts';
 import type { Lsn } from '../spec/lsn.ts';
 import { PermanentError } from '../system/errors.ts';
+import type { DataDir } from './data-dir.ts';
 
 export const CONTROL_FILE = 'global/pg_control';
 
@@ -12,6 +12,8 @@ const AT = {
   checkpointTimeline: 48,
   nextXid: 64,
   checkpointTime: 104,
+  minRecoveryTimeline: 144,
+
   tracksCommitTimes: 200,
   floatCheck: 208,
   pageBytes: 216,
@@ -29,6 +31,8 @@ const LIMITS_AT = {
 const FLOAT_CHECK = 1_234_567;
 const STATE_SHUT_DOWN = 1;
 
+export const LIMIT_NAMES = Object.keys(LIMITS_AT);
+
 /** The settings that a standby may not have lower than the server that wrote its WAL. */
 export type Limits = Record<keyof typeof LIMITS_AT, number>;
 
@@ -43,6 +47,9 @@ export interface ControlFile {
   checkpointTime: Date;
   /** The first transaction id that was still unused then, with its epoch. */
   nextXid: bigint;
+  /** The timeline that recovery had reached when it last wrote a page. Zero outside recovery. */
+  minRecoveryTimeline: number;
+
   limits: Limits;
   tracksCommitTimes: boolean;
   pageBytes: number;
@@ -64,6 +71,8 @@ export function readControlFile(dataDir: DataDir): ControlFile {
     checkpointTimeline: bytes.readUInt32LE(AT.checkpointTimeline),
     checkpointTime: new Date(Number(bytes.readBigInt64LE(AT.checkpointTime)) * 1000),
     nextXid: bytes.readBigUInt64LE(AT.nextXid),
+    minRecoveryTimeline: bytes.readUInt32LE(AT.minRecoveryTimeline),
+
     limits: Object.fromEntries(limits) as Limits,
     tracksCommitTimes: bytes[AT.tracksCommitTimes] === 1,
     pageBytes: bytes.readUInt32LE(AT.pageBytes),

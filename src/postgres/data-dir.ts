@@ -38,11 +38,31 @@ export class DataDir {
 
   /** Undefined if there is no such file. */
   readBytes(name: string): Buffer | undefined {
+    return this.#readWith(name, ({ path, stats }) => {
+      if (stats.size <= LARGEST_FILE_BYTES) return fs.readFileSync(path);
+      throw new Error(`${this.file(name)} is over ${LARGEST_FILE_BYTES >> 20} MB; remove it`);
+    });
+  }
+
+  /** The end of a file of any size. */
+  readEnd(name: string, mostBytes: number): string {
+    const end = this.#readWith(name, ({ path, stats }) => {
+      const [fd, bytes] = [fs.openSync(path, 'r'), Buffer.alloc(Math.min(mostBytes, stats.size))];
+      try {
+        return bytes.subarray(0, fs.readSync(fd, bytes, { position: stats.size - bytes.length }));
+      } finally {
+        fs.closeSync(fd);
+      }
+    });
+    return end?.toString() ?? '';
+  }
+
+  #readWith(name: string, read: (file: PinnedFile) => Buffer): Buffer | undefined {
     try {
       return withPinnedFile(this.file(name), (file) => {
         const refusal = this.#refusalToRead(file);
         if (refusal) throw new Error(`${this.file(name)} ${refusal}; remove it`);
-        return fs.readFileSync(file.path);
+        return read(file);
       });
     } catch (error) {
       if (codeOf(error) === 'ENOENT') return undefined;
@@ -96,7 +116,7 @@ export class DataDir {
   #refusalToRead(file: PinnedFile): string | undefined {
     const { stats } = file;
     if (!stats.isFile()) return 'is not a regular file';
-    if (stats.size > LARGEST_FILE_BYTES) return `is over ${LARGEST_FILE_BYTES >> 20} MB`;
+
     if (!this.owner || stats.uid === this.owner.uid || (stats.nlink <= 1 && this.#contains(file))) return undefined;
     const isPublic = (stats.mode & 0o004) !== 0 && !closedAncestor(file.realPath(), this.owner);
     return isPublic ? undefined : `is a link to a file that ${this.owner.name} may not read`;

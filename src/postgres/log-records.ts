@@ -60,3 +60,11 @@ export function reasonIn({ text }: LogRecord): string {
   const withoutPrefix = (line: string): string => line.slice(Math.max(0, line.search(LABEL))).trim();
   return text.split('\n').map(withoutPrefix).join(' ').replace(/: {2}/g, ': ');
 }
+
+export function recordsIn(text: string): LogRecord[] {
+  const records: LogRecord[] = [];
+  const joiner = new LogRecordJoiner((record) => records.push(record));
+  joiner.push(text);
+  joiner.end();
+  return records;
+}

@@ -1,15 +1,17 @@
 import { watch } from 'node:fs';
 import { messageOf } from '../system/errors.ts';
-import { argumentsOf, childrenOf, describeProcess, signalProcess } from '../system/processes.ts';
-import { type Child, spawnProgram } from '../system/programs.ts';
+import { describeProcess, signalProcess } from '../system/processes.ts';
+import { type Child, spawnProgram, withSupplementaryGroups } from '../system/programs.ts';
 import { abortable, nextTurn, settlesWithin } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
+import { collectedLogOfNextRun } from './collected-log.ts';
 import type { DataDir } from './data-dir.ts';
 import { postgresEnvironment } from './environment.ts';
 import type { Installation } from './installation.ts';
 import { type LogRecord, LogRecordJoiner, reasonIn } from './log-records.ts';
 import { PID_FILE, type PidFile, readPidFile } from './pid-file.ts';
 import { shutDown } from './shutdown.ts';
+import { findStartupProcess, type StartupProcess } from './startup-process.ts';
 
 const LOG_LEVELS: Record<string, 'debug' | 'warn' | 'error' | undefined> = {
   DEBUG: 'debug',
@@ -19,6 +21,7 @@ const LOG_LEVELS: Record<string, 'debug' | 'warn' | 'error' | undefined> = {
   PANIC: 'error',
 };
 const RECORDS_KEPT_FOR_A_REASON = 8;
+const WATCH_RECOVERY_EVERY_MS = 250;
 const CLIENT_TURNED_AWAY = /the database system is (starting up|not yet accepting|not accepting|shutting down)/;
 
 export interface PostmasterOptions {
@@ -44,15 +47,18 @@ export class Postmaster {
   readonly #dataDir: DataDir;
   readonly #child: Child;
   readonly #recentRecords: LogRecord[] = [];
-  #onPanic: ((record: LogRecord) => void) | undefined;
+
+  readonly #readCollectedLog: () => LogRecord[];
   #pid: number | undefined;
   #exit: PostmasterExit | undefined;
   #stopping: Promise<PostmasterExit> | undefined;
 
   constructor({ installation, dataDir, args = [], environment, wrapper = [], onLog }: PostmasterOptions) {
     this.#dataDir = dataDir;
+    this.#readCollectedLog = collectedLogOfNextRun(dataDir);
     const [program = '', ...command] = [...wrapper, installation.postgres, '-D', dataDir.path, ...args];
-    this.#child = spawnProgram({ program, args: command, user: dataDir.owner, env: postgresEnvironment(environment) });
+    const launch = { program, args: command, user: dataDir.owner, env: postgresEnvironment(environment) };
+    this.#child = spawnProgram(withSupplementaryGroups(launch));
     this.#pid = this.#child.pid;
 
     const joiners = [this.#child.stdout, this.#child.stderr].map((stream) => {
@@ -68,6 +74,11 @@ export class Postmaster {
       for (const joiner of joiners) joiner.end();
       return (this.#exit = exit);
     });
+  }
+
+  /** Whether it ended by itself, as opposed to being stopped or still running. */
+  get hasExited(): boolean {
+    return this.#exit !== undefined && !this.wasAskedToStop;
   }
 
   /** Undefined once it has exited. */
@@ -95,22 +106,10 @@ export class Postmaster {
     const failure = this.exited.then(({ description }) => {
       throw new Error(`Postgres ${description} before it was ready: ${this.lastWords()}`);
     });
-    // After a panic, such as on a full disk, the postmaster may try again for ever without exiting.
-    const panic = new Promise<never>((_, reject) => {
-      this.#onPanic = (record) => reject(new Error(`Postgres crashed before it was ready: ${reasonIn(record)}`));
-    });
     try {
       check();
-      const outcome = abortable(Promise.race([isReady, failure, panic]), signal);
-      for (let position: string | undefined; !(await settlesWithin(timeoutMs, outcome));) {
-        const before = position;
-        position = this.#recoveryPosition();
-        if (position === undefined || position === before) {
-          throw new Error(
-            `Postgres was not ready after ${timeoutMs / 1000} s (--pg-init-timeout): ${this.lastWords()}`,
-          );
-        }
-      }
+      const outcome = abortable(Promise.race([isReady, failure]), signal);
+      await this.#watchRecovery(outcome, timeoutMs);
       return await outcome;
     } finally {
       stopWatching();
@@ -140,14 +139,16 @@ export class Postmaster {
   lastWords(): string {
     const isComplaint = ({ severity, text }: LogRecord): boolean =>
       severity !== 'LOG' || /could not|invalid|unrecognized|syntax error|terminated by/.test(text);
-    const complaints = this.#recentRecords.filter(isComplaint);
-    const records = complaints.length > 0 ? complaints : this.#recentRecords.slice(-3);
+    const collected = this.#readCollectedLog().filter(({ text }) => !CLIENT_TURNED_AWAY.test(text));
+    const recent = [...this.#recentRecords, ...collected].slice(-RECORDS_KEPT_FOR_A_REASON);
+    const complaints = recent.filter(isComplaint);
+    const records = complaints.length > 0 ? complaints : recent.slice(-3);
     return records.map((record) => reasonIn(record).slice(0, 1000)).join('; ') || 'it logged nothing';
   }
 
   #noteRecord(record: LogRecord): void {
     log[LOG_LEVELS[record.severity ?? ''] ?? 'info']({ source: 'postgres', severity: record.severity }, record.text);
-    if (record.severity === 'PANIC') this.#onPanic?.(record);
+
     // Clients that knock too early would crowd out the real reason.
     if (CLIENT_TURNED_AWAY.test(record.text)) return;
     if (this.#recentRecords.push(record) > RECORDS_KEPT_FOR_A_REASON) this.#recentRecords.shift();
@@ -177,10 +178,20 @@ export class Postmaster {
     return pidFile;
   }
 
-  /** The startup process shows the WAL segment that it is replaying in its title. */
-  #recoveryPosition(): string | undefined {
-    const titles = childrenOf(this.#pid ?? 0).map(({ pid }) => argumentsOf(pid).join(' '));
-    return titles.map((title) => /startup +recovering (\w+)/.exec(title)?.[1]).find(Boolean);
+  /** Throws if recovery stands still or begins again before `outcome` settles. */
+  async #watchRecovery(outcome: Promise<unknown>, patienceMs: number): Promise<void> {
+    let latest: StartupProcess | undefined;
+    let movedAt = performance.now();
+    while (!(await settlesWithin(Math.min(WATCH_RECOVERY_EVERY_MS, patienceMs), outcome))) {
+      const startup = findStartupProcess(this.#pid ?? 0, this.#dataDir) ?? latest;
+      // After a panic, such as on a full disk, the postmaster may try again for ever without exiting.
+      if (latest && startup?.pid !== latest.pid)
+        throw new Error(`Postgres crashed before it was ready: ${this.lastWords()}`);
+      if (latest && startup?.position !== latest.position) movedAt = performance.now();
+      latest = startup;
+      if (performance.now() - movedAt < patienceMs) continue;
+      throw new Error(`Postgres was not ready after ${patienceMs / 1000} s (--pg-init-timeout): ${this.lastWords()}`);
+    }
   }
 }
 

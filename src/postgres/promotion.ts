@@ -1,38 +1,44 @@
 import { formatLsn, type Lsn, parseLsn } from '../spec/lsn.ts';
-import { sleep, until, withDeadline } from '../system/time.ts';
+import { sleep, StallClock, until, withDeadline } from '../system/time.ts';
 import { type Admin, MAINTENANCE_DATABASE } from './admin.ts';
 import type { Session } from './session.ts';
 
-const REPLAY_TIMEOUT_MS = 20_000;
-const PROMOTION_TIMEOUT_MS = 300_000;
+/** How long replay may stand still: on its way to an LSN that the caller gave, and once Postgres is told to promote. */
+const REPLAY_PATIENCE_MS = 20_000;
+const PROMOTION_PATIENCE_MS = 300_000;
 
 export async function isInRecovery(session: Session): Promise<boolean> {
   return (await session.one<{ yes: boolean }>('SELECT pg_is_in_recovery() AS yes')).yes;
 }
 
+async function replayPosition(session: Session): Promise<string> {
+  return (await session.one<{ lsn: string }>(`SELECT coalesce(pg_last_wal_replay_lsn(), '0/0')::text AS lsn`)).lsn;
+}
+
 export async function waitForReplay(admin: Admin, target: Lsn, signal: AbortSignal): Promise<void> {
-  for (const giveUpAt = performance.now() + REPLAY_TIMEOUT_MS; ;) {
-    const { lsn } = await admin.observe(signal, (session) =>
-      session.one<{ lsn: string }>(`SELECT coalesce(pg_last_wal_replay_lsn(), '0/0')::text AS lsn`),
-    );
+  for (const stall = new StallClock(); ; await sleep(10, signal)) {
+    const lsn = await admin.observe(signal, replayPosition);
     if (parseLsn(lsn) >= target) return;
-    if (performance.now() > giveUpAt) {
-      throw new Error(`replay is at ${lsn} and has not reached ${formatLsn(target)} in ${REPLAY_TIMEOUT_MS / 1000} s`);
-    }
-    await sleep(10, signal);
+    if (stall.note(lsn) < REPLAY_PATIENCE_MS) continue;
+    throw new Error(`replay is at ${lsn} and has not reached ${formatLsn(target)} in ${REPLAY_PATIENCE_MS / 1000} s`);
   }
 }
 
-/** Tells Postgres to promote, and resolves once it takes writes. */
-export function endRecovery(admin: Admin, signal: AbortSignal): Promise<void> {
-  return withDeadline('the promotion', PROMOTION_TIMEOUT_MS, signal, (limit) =>
-    admin.useAlone(MAINTENANCE_DATABASE, 'promote', limit, async (session) => {
-      await session.query('SELECT pg_promote(wait => false) WHERE pg_is_in_recovery()');
-      await until(async () => !(await isInRecovery(session)), limit);
-      const { state } = await session.one<{ state: string }>(
-        `SELECT current_setting('transaction_read_only') AS state`,
-      );
-      if (state !== 'off') throw new Error('Postgres has left recovery but is still read-only');
-    }),
+/** Tells Postgres to promote, and resolves once it has replayed the rest of its WAL and takes writes. */
+export async function endRecovery(admin: Admin, signal: AbortSignal): Promise<void> {
+  const ask = <T>(question: (session: Session) => Promise<T>): Promise<T> =>
+    withDeadline('the promotion', PROMOTION_PATIENCE_MS, signal, (limit) =>
+      admin.use(MAINTENANCE_DATABASE, limit, question),
+    );
+  await ask((session) => session.query('SELECT pg_promote(wait => false) WHERE pg_is_in_recovery()'));
+  const stall = new StallClock();
+  await until(async () => {
+    if (!(await ask(isInRecovery))) return true;
+    if (stall.note(await ask(replayPosition)) < PROMOTION_PATIENCE_MS) return false;
+    throw new Error(`the promotion has made no progress for ${PROMOTION_PATIENCE_MS / 1000} s`);
+  }, signal);
+  const { state } = await ask((session) =>
+    session.one<{ state: string }>(`SELECT current_setting('transaction_read_only') AS state`),
   );
+  if (state !== 'off') throw new Error('Postgres has left recovery but is still read-only');
 }

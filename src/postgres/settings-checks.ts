@@ -3,7 +3,7 @@ import { runProgram } from '../system/programs.ts';
 import type { DataDir } from './data-dir.ts';
 import { postgresEnvironment } from './environment.ts';
 import type { Installation } from './installation.ts';
-import { type LogRecord, LogRecordJoiner, reasonIn } from './log-records.ts';
+import { reasonIn, recordsIn } from './log-records.ts';
 import type { Session } from './session.ts';
 
 /** Beside the real file, so that a relative `include` means the same. */
@@ -29,11 +29,7 @@ export async function objectionsToText(
 }
 
 function reasonsIn(output: string): string[] {
-  const records: LogRecord[] = [];
-  const joiner = new LogRecordJoiner((record) => records.push(record));
-  joiner.push(output);
-  joiner.end();
-  const reasons = records
+  const reasons = recordsIn(output)
     .map((record) => reasonIn(record).replace(/^(LOG|FATAL): | line \d+$/g, ''))
     .filter((reason) => !/^configuration file .* contains errors|^skipping missing/.test(reason));
   return reasons.length > 0 ? reasons : ['Postgres rejects them and gives no reason'];

@@ -77,3 +77,8 @@ export function listItems(value: string | undefined): string[] {
     )
     .filter(Boolean);
 }
+
+/** For Postgres's command line, where they outrank every file. */
+export function settingArguments(values: Record<string, string | number | undefined>): string[] {
+  return settingsOf(values).flatMap(({ name, value }) => ['-c', `${name}=${value}`]);
+}

@@ -15,7 +15,7 @@ type Recovering = Pick<Spec, 'mode' | 'storage' | 'baseSettings' | 'settings'>;
 
 /** The settings that `storage.recover_to` stands for, whatever the kind of storage. */
 export function recoverToOf({ storage }: Pick<Spec, 'storage'>): Setting[] {
-  return (storage as { recoverTo?: Setting[] }).recoverTo ?? [];
+  return ('recoverTo' in storage && storage.recoverTo) || [];
 }
 
 /** The point to stop at that these settings name. */

@@ -45,7 +45,3 @@ export interface CommandStorageSpec extends PhysicalCopySpec {
   command: string[];
   restoreCommand: string | undefined;
 }
-
-export function restoreCommandOf(storage: StorageSpec): string | undefined {
-  return 'restoreCommand' in storage ? storage.restoreCommand : undefined;
-}

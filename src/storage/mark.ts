@@ -1,4 +1,5 @@
 import * as v from 'valibot';
+import { restoredTo } from '../api/replication.ts';
 import type { DataDir } from '../postgres/data-dir.ts';
 
 export const MARK_FILE = 'compute_agent.json';
@@ -27,6 +28,8 @@ const markSchema = v.variant('state', [
     id: v.string(),
     /** The slot that a promotion has yet to drop from the former source. */
     slot: v.optional(v.string()),
+    /** Where the recovery of the backup ended that this primary came from. */
+    restored_to: v.optional(restoredTo),
   }),
 ]);
 

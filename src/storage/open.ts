@@ -1,6 +1,7 @@
 import type { Installation } from '../postgres/installation.ts';
 import type { Spec } from '../spec/spec.ts';
 import type { StorageContext } from './context.ts';
+import { isToBeAdopted } from './directory.ts';
 import { readMark } from './mark.ts';
 import type { RunMode } from './run-mode.ts';
 
@@ -10,6 +11,8 @@ export async function openRunMode({ storage, mode }: Spec, context: StorageConte
   if (mode.kind === 'replica') return new (await import('./modes/replica.ts')).ReplicaMode(context);
   if (mode.kind === 'static') return new (await import('./modes/static.ts')).StaticMode(context);
   const mark = readMark(context.dataDir);
+  const isAdopted = mark ? mark.origin === 'adopted' : isToBeAdopted(context.dataDir, context.options, storage);
+  if (isAdopted) return new (await import('./modes/adopted.ts')).AdoptedMode(context);
   const wasStandby = mark?.state === 'kept' && mark.role !== 'primary';
   if (wasStandby) return new (await import('./modes/promoted.ts')).PromotedMode(context);
   return new (await import('./modes/primary.ts')).PrimaryMode(context);

@@ -1,7 +1,6 @@
 import type { Status } from '../api/status.ts';
 import type { CatalogProfile } from '../catalog/types.ts';
 import type { Admin } from '../postgres/admin.ts';
-import type { LogRecord } from '../postgres/log-records.ts';
 import type { PidFile } from '../postgres/pid-file.ts';
 import type { RecoveryState } from '../postgres/recovery.ts';
 import type { AdminAddress } from '../postgres/session.ts';
@@ -41,7 +40,7 @@ export interface Promotion {
   /** The mode that runs the data from `commit` on. */
   primary: RunMode;
   /** Resolves once the standby has all the WAL that it can get. Changes nothing that lasts. */
-  catchUp(admin: Admin, signal: AbortSignal, walFlushLsn?: Lsn): Promise<void>;
+  catchUp(signal: AbortSignal): Promise<void>;
   /** The point of no return: records on disk that this data is never a standby again. */
   commit(): void;
   /** Postgres has left recovery. Lets go of the former source. */
@@ -77,7 +76,6 @@ export interface LaunchOptions {
   adminAddress(pidFile: PidFile): AdminAddress;
   /** Added to the settings that every admin session starts with. */
   adminSettings: Record<string, string>;
-  onLog?: (record: LogRecord) => void;
 }
 
 export interface ServerControl {

@@ -1,10 +1,11 @@
 import type { IncomingMessage, OutgoingHttpHeaders } from 'node:http';
+import { pipeline, type Readable } from 'node:stream';
 
 export interface HttpRequest {
   url: URL;
   method?: string;
   headers?: OutgoingHttpHeaders;
-  body?: string | Uint8Array;
+  body?: string | Uint8Array | Readable;
   /** Connect to this Unix socket instead of the URL's host. */
   socketPath?: string;
   /** How long the peer may stay silent, before or during its answer. 0 for no limit. */
@@ -24,7 +25,8 @@ export async function sendRequest(request: HttpRequest): Promise<IncomingMessage
       (response ?? outgoing).destroy(new Error(`${socketPath ?? url.host} sent nothing for ${idleTimeoutMs / 1000} s`));
     });
     outgoing.on('error', reject);
-    outgoing.end(body);
+    if (typeof body === 'object' && 'pipe' in body) pipeline(body, outgoing, () => undefined);
+    else outgoing.end(body);
   });
 }
 

@@ -24,12 +24,25 @@ export function currentOsUser(): OsUser {
 /** Finds a user by name or number. A number, or `uid:gid`, need not be in /etc/passwd. */
 export function findOsUser(nameOrId: string): OsUser | undefined {
   const [, uid, gid] = /^(\d+)(?::(\d+))?$/.exec(nameOrId) ?? [];
-  const passwd = existsSync('/etc/passwd') ? readFileSync('/etc/passwd', 'utf8') : '';
-  for (const line of passwd.split('\n')) {
-    const [name, , entryUid, entryGid] = line.split(':');
+  for (const [name, , entryUid, entryGid] of entriesOf('/etc/passwd')) {
     if (name && (uid ? entryUid === uid : name === nameOrId)) {
       return { name, uid: Number(entryUid), gid: Number(gid ?? entryGid) };
     }
   }
   return uid ? { name: uid, uid: Number(uid), gid: Number(gid ?? uid) } : undefined;
+}
+
+export function homeOf({ name }: OsUser): string | undefined {
+  return entriesOf('/etc/passwd').find(([user]) => user === name)?.[5];
+}
+
+/** The groups that the user is in besides its own. */
+export function supplementaryGroupsOf({ name }: OsUser): number[] {
+  return entriesOf('/etc/group').flatMap(([, , gid, members]) =>
+    members?.split(',').includes(name) ? Number(gid) : [],
+  );
+}
+
+function entriesOf(path: string): string[][] {
+  return (existsSync(path) ? readFileSync(path, 'utf8') : '').split('\n').map((line) => line.split(':'));
 }

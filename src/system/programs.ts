@@ -3,7 +3,7 @@ import { statSync } from 'node:fs';
 import { delimiter, resolve } from 'node:path';
 import type { Readable } from 'node:stream';
 import { explain } from './errors.ts';
-import type { OsUser } from './os-user.ts';
+import { type OsUser, supplementaryGroupsOf } from './os-user.ts';
 import { signalProcess } from './processes.ts';
 import { settlesWithin, withDeadline } from './time.ts';
 
@@ -51,6 +51,16 @@ export function spawnProgram({ program, args, user, env, cwd }: Launch): Child {
     uid: user?.uid,
     gid: user?.gid,
   });
+}
+
+/** Node drops a user's supplementary groups, but Debian's Postgres reads its TLS key through one. */
+export function withSupplementaryGroups(launch: Launch): Launch {
+  const { program, args, user } = launch;
+  const groups = user ? supplementaryGroupsOf(user) : [];
+  const setpriv = '/usr/bin/setpriv';
+  if (!user || groups.length === 0 || !isProgram(setpriv)) return launch;
+  const ids = [`--reuid=${user.uid}`, `--regid=${user.gid}`, `--groups=${groups.join()}`];
+  return { ...launch, program: setpriv, args: [...ids, '--', program, ...args], user: undefined };
 }
 
 /** Runs a program to its end. An abort or the time limit kills it and its children. */

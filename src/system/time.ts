@@ -94,3 +94,15 @@ export async function retry<T>(policy: RetryPolicy, signal: AbortSignal, attempt
     }
   }
 }
+
+/** For time limits that count from the last progress. */
+export class StallClock {
+  #position: unknown;
+  #movedAt = performance.now();
+
+  /** Gives the milliseconds for which the position has been the same. */
+  note(position: unknown): number {
+    if (position !== this.#position) [this.#position, this.#movedAt] = [position, performance.now()];
+    return performance.now() - this.#movedAt;
+  }
+}

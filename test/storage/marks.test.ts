@@ -24,7 +24,7 @@ describe('a data directory', () => {
     ['data from Neon storage', { 'zenith.signal': '', PG_VERSION: '15' }],
   ])('is emptied if it holds %s', async (_, files) => {
     const dataDir = directoryWith(files);
-    await emptyDirectory(dataDir, UNFINISHED);
+    await emptyDirectory(dataDir, UNFINISHED.origin);
     expect(readdirSync(dataDir.path).sort()).toEqual([MARK_FILE, 'lost+found']);
     expect(readMark(dataDir)).toEqual(UNFINISHED);
   });
@@ -36,7 +36,7 @@ describe('a data directory', () => {
     ['a mark from a later release', marked({ ...UNFINISHED, version: 3 }), 'from a newer compute-agent'],
   ])('is left as it is if it holds %s', async (_, files, reason) => {
     const dataDir = directoryWith({ ...files, data: 'the only copy' });
-    await expect(emptyDirectory(dataDir, UNFINISHED)).rejects.toThrow(reason);
+    await expect(emptyDirectory(dataDir, UNFINISHED.origin)).rejects.toThrow(reason);
     await Promise.allSettled([discardUnfinished(dataDir)]);
     expect(dataDir.read('data')).toBe('the only copy');
     expect(dataDir.read(MARK_FILE)).toBe(files[MARK_FILE]);

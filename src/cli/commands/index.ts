@@ -24,6 +24,8 @@ export function addSubcommands(program: Command): void {
     .option('--sql', 'show the statements too, with secrets masked')
     .option('--exit-code', 'exit with 4 if anything would change')
     .option('--check', 'the older name of --exit-code')
+    .option('--adopt', 'without an agent: show what adopting the stopped cluster in --pgdata would change')
+    .option('--pgbin <path>', 'with --adopt, the postgres program')
     .action((file: string, flags: PlanFlags) => run(flags, async () => (await import('./plan.ts')).plan(file, flags)));
 
   agentCommand(program, 'configure', 'apply a spec, and wait for the outcome')

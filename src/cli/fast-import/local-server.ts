@@ -5,8 +5,9 @@ import type { Installation } from '../../postgres/installation.ts';
 import { Postmaster } from '../../postgres/postmaster.ts';
 import { Session } from '../../postgres/session.ts';
 import { DEFAULT_ADMIN } from '../../spec/agent-options.ts';
+import { settingArguments } from '../../spec/conf-text.ts';
 import type { Connstring } from '../../spec/connstring.ts';
-import { BULK_LOAD_SETTINGS, settingArguments, stopCleanly } from '../../storage/bootstrap/import/bulk-load.ts';
+import { BULK_LOAD_SETTINGS, stopCleanly } from '../../storage/bootstrap/import/bulk-load.ts';
 import { runProgram } from '../../system/programs.ts';
 import { step } from './job.ts';
 

@@ -14,9 +14,9 @@ export async function bootstrap(context: StorageContext, spec: Spec, signal: Abo
     case 'postgres':
       return (await import('./server/copy-server.ts')).copyServer(context, storage, mode, signal);
     case 'archive':
-      return (await import('./archive/restore-archive.ts')).restoreArchive(context, storage, signal);
+      return (await import('./archive/restore-archive.ts')).restoreArchive(context, spec, storage, signal);
     case 'command':
-      throw new Error('this release cannot restore from a command');
+      return (await import('./command.ts')).restoreByCommand(context, spec, storage, signal);
     case 'import':
       return (await import('./import/import-databases.ts')).importDatabases(context, spec, storage, signal);
     case 'neon':

@@ -19,7 +19,7 @@ export async function downloadWithRetries<T>(
     log.warn(`the base backup failed, trying again in ${Math.round(delayMs)} ms: ${messageOf(error)}`);
   const result = await metrics.phase('basebackup_ms', () =>
     retry({ ...RETRY_POLICY, onRetry }, signal, async () => {
-      await emptyDirectory(dataDir, { state: 'unfinished', origin });
+      await emptyDirectory(dataDir, origin);
       return attempt();
     }),
   );

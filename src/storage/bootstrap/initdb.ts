@@ -1,20 +1,18 @@
-import { readdirSync, renameSync, rmSync } from 'node:fs';
-import { join } from 'node:path';
 import { postgresEnvironment } from '../../postgres/environment.ts';
 import type { Installation } from '../../postgres/installation.ts';
 import { DEFAULT_ADMIN } from '../../spec/agent-options.ts';
 import type { InitdbOptions } from '../../spec/schema/initdb-options.ts';
-import { syncDirectory, TEMPORARY_SUFFIX } from '../../system/files.ts';
+import { TEMPORARY_SUFFIX } from '../../system/files.ts';
 import { runProgram } from '../../system/programs.ts';
 import { log } from '../../telemetry/log.ts';
 import type { StorageContext } from '../context.ts';
 import { emptyDirectory } from '../directory.ts';
 import type { ReadyCluster } from './first-copy.ts';
+import { moveUpFromStage } from './stage.ts';
 
 const INITDB_TIMEOUT_MS = 600_000;
 const PROVIDER_SINCE = { icu: 15, builtin: 17 };
 const CHECKSUMS_BY_DEFAULT_SINCE = 18;
-/** initdb wants an empty directory, and the mark must be there before it begins. */
 const STAGE = `initdb${TEMPORARY_SUFFIX}`;
 const PASSWORD_FILE = `password${TEMPORARY_SUFFIX}`;
 
@@ -32,13 +30,9 @@ export async function initdb(
   const admin = options.connstr?.get('user') ?? DEFAULT_ADMIN;
   return metrics.phase('initdb_ms', async () => {
     log.info({ pgdata: dataDir.path }, 'creating a new cluster');
-    await emptyDirectory(dataDir, { state: 'unfinished', origin });
+    await emptyDirectory(dataDir, origin);
     await runInitdb(context, program, ['-U', admin, ...flags], signal);
-
-    const stage = dataDir.file(STAGE);
-    for (const name of readdirSync(stage)) renameSync(join(stage, name), dataDir.file(name));
-    rmSync(stage, { recursive: true });
-    syncDirectory(dataDir.path);
+    await moveUpFromStage(dataDir, STAGE);
     return { kind: 'cluster', admin };
   });
 }

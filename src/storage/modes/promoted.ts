@@ -1,10 +1,10 @@
+import { endRecovery } from '../../postgres/promotion.ts';
 import { settingsOf } from '../../spec/conf-text.ts';
 import type { Spec } from '../../spec/spec.ts';
 import { messageOf } from '../../system/errors.ts';
 import { settlesWithin } from '../../system/time.ts';
 import { log } from '../../telemetry/log.ts';
 import type { StorageContext } from '../context.ts';
-import { finishPromotion } from '../recovery/replay.ts';
 import { PASSFILE, standbyOverrides } from '../recovery/standby-settings.ts';
 import { SLOT_DROP_WAIT_MS, SourceSlot } from '../replication/source-slot.ts';
 import type { ModeConfiguration, ModeStatus, Promotion, ServerControl } from '../run-mode.ts';
@@ -21,12 +21,12 @@ export class PromotedMode extends StockMode {
   constructor(context: StorageContext, replica?: { mode: StockMode; spec: Spec }) {
     super(context, replica?.mode);
     this.#replicaSpec = replica?.spec;
-    this.#slot = replica && SourceSlot.of(replica.spec.storage);
+    this.#slot = replica && SourceSlot.of(context.dataDir, replica.spec.storage);
   }
 
   prepare({ storage }: Spec): Promise<void> {
     this.context.dataDir.remove(PASSFILE);
-    if (this.kept?.slot !== undefined) this.#slot ??= SourceSlot.of(storage, this.kept.slot);
+    if (this.kept?.slot !== undefined) this.#slot ??= SourceSlot.of(this.context.dataDir, storage, this.kept.slot);
     return Promise.resolve();
   }
 
@@ -39,10 +39,10 @@ export class PromotedMode extends StockMode {
   }
 
   async start(server: ServerControl, _spec: Spec, signal: AbortSignal): Promise<void> {
-    const { metrics, options } = this.context;
+    const { metrics } = this.context;
     await server.launch(signal);
     if (!this.#isInRecovery) return;
-    await metrics.phase('recovery_ms', () => finishPromotion(server.admin, options.initTimeoutMs, signal));
+    await metrics.phase('recovery_ms', () => endRecovery(server.admin, signal));
   }
 
   maintain(): void {
@@ -68,7 +68,7 @@ export class PromotedMode extends StockMode {
 
   markPromoted(): void {
     if (!this.kept) throw new Error('the standby has not finished starting');
-    this.keep({ ...this.kept, role: 'promoted', slot: this.#slot?.name });
+    this.updateMark({ ...this.kept, role: 'promoted', slot: this.#slot?.name });
   }
 
   override async close(): Promise<void> {
@@ -89,7 +89,7 @@ export class PromotedMode extends StockMode {
     if (this.kept?.slot === undefined) return;
     await this.#slot?.tryToDrop(this.#closed.signal);
     try {
-      if (!this.#closed.signal.aborted) this.keep({ ...this.kept, slot: undefined });
+      if (!this.#closed.signal.aborted) this.updateMark({ ...this.kept, slot: undefined });
     } catch (error) {
       log.warn(`could not update the mark: ${messageOf(error)}`);
     }

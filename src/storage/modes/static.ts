@@ -1,9 +1,11 @@
 import { readControlFile } from '../../postgres/control-file.ts';
 import type { Lsn } from '../../spec/lsn.ts';
 import type { Spec } from '../../spec/spec.ts';
-import { alreadyPassed, beforeBackupEnd, pauseAt, type Standby } from '../recovery/replay.ts';
+import { messageOf } from '../../system/errors.ts';
+import { alreadyPassed, beforeBackupEnd, pauseAt } from '../recovery/replay.ts';
+import type { Standby } from '../replication/standby.ts';
 import type { ServerControl } from '../run-mode.ts';
-import { StandbyMode } from './standby.ts';
+import { StandbyMode } from './standby-mode.ts';
 
 /** A standby that replays up to one LSN and pauses there. */
 export class StaticMode extends StandbyMode {
@@ -17,17 +19,14 @@ export class StaticMode extends StandbyMode {
     try {
       await super.start(server, spec, signal);
     } catch (error) {
-      throw this.watch.isTargetTooEarly ? this.#tooEarly(spec) : error;
+      const isTooEarly = messageOf(error).includes('recovery stop point is before consistent recovery point');
+      throw isTooEarly ? this.#tooEarly(spec) : error;
     }
   }
 
   protected awaitReplay(standby: Standby, spec: Spec, signal: AbortSignal): Promise<void> {
-    const control = readControlFile(this.context.dataDir);
-    return pauseAt(targetOf(spec), { ...standby, streams: this.streams, control }, signal);
-  }
-
-  maintain(): void {
-    // A paused server needs nothing more from its source.
+    const waiting = { streams: spec.storage.kind === 'postgres', patienceMs: this.context.options.initTimeoutMs };
+    return pauseAt(targetOf(spec), standby, waiting, signal);
   }
 
   promotion(): undefined {

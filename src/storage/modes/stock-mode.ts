@@ -1,15 +1,15 @@
 import type { CatalogProfile } from '../../catalog/types.ts';
+import type { RecoveryState } from '../../postgres/recovery.ts';
 import { DEFAULT_ADMIN } from '../../spec/agent-options.ts';
-import { listItems, settingsOf, settingValue } from '../../spec/conf-text.ts';
+import { listItems, type Setting, settingsOf, settingValue } from '../../spec/conf-text.ts';
 import type { Lsn } from '../../spec/lsn.ts';
 import type { Spec } from '../../spec/spec.ts';
-import type { RecoveryState } from '../../postgres/recovery.ts';
 import { messageOf } from '../../system/errors.ts';
 import { log } from '../../telemetry/log.ts';
 import type { StorageContext } from '../context.ts';
 import { discardUnfinished, findKeptData } from '../directory.ts';
-import { type KeptMark, writeMark } from '../mark.ts';
-import { inheritedDefaults } from '../recovery/inherited-settings.ts';
+import { type KeptMark, readMark, writeMark } from '../mark.ts';
+import { inheritedDefaults, walSizeDefaults } from '../recovery/inherited-settings.ts';
 import type {
   CatalogOverrides,
   LaunchOptions,
@@ -19,7 +19,8 @@ import type {
   RunMode,
   ServerControl,
 } from '../run-mode.ts';
-import { accessFiles, formatDirectories } from './access.ts';
+import { releaseClaims } from '../tablespace-claims.ts';
+import { accessFiles, formatDirectories, type OriginalAccess } from './access.ts';
 import { refusalOfKeptData } from './kept-rules.ts';
 
 export const STANDBY_SIGNAL = 'standby.signal';
@@ -47,7 +48,7 @@ export abstract class StockMode implements RunMode {
   abstract status(recovery: RecoveryState | undefined): ModeStatus;
   abstract promotion(spec: Spec): Promotion | undefined;
 
-  check(spec: Spec): void {
+  check(spec: Spec): void | Promise<void> {
     const { dataDir } = this.context;
     this.kept = findKeptData(dataDir);
     if (!this.kept) return;
@@ -67,16 +68,7 @@ export abstract class StockMode implements RunMode {
     const isPasswordlessTcp = host !== undefined && !host.startsWith('/') && !options.connstr?.has('password');
     const directories = this.#socketDirectories(spec);
     return {
-      defaults: [
-        // The agent reads reasons out of Postgres's log, in English.
-        ...settingsOf({
-          lc_messages: 'C',
-          timezone: 'UTC',
-          log_timezone: 'UTC',
-          default_text_search_config: 'pg_catalog.english',
-        }),
-        ...(this.kept?.origin === 'local' ? [] : inheritedDefaults(dataDir)),
-      ],
+      defaults: this.defaults(),
       derived: [],
       overrides: settingsOf({ unix_socket_directories: formatDirectories(directories) }),
       files: accessFiles({
@@ -84,6 +76,7 @@ export abstract class StockMode implements RunMode {
         sharesSockets: this.#launchedWithSharedSockets || directories.length > 1,
         trustedOnLoopback: isPasswordlessTcp ? options.connstr?.get('user') : undefined,
         specRules: spec.pgHba,
+        original: this.originalAccess(),
         postgresUser: dataDir.owner,
       }),
     };
@@ -131,15 +124,42 @@ export abstract class StockMode implements RunMode {
     return this.context.options.connstr?.get('user') ?? this.kept?.admin ?? this.adminOfNewData;
   }
 
+  /** What the cluster runs with where the spec is silent. */
+  protected defaults(): Setting[] {
+    const { dataDir } = this.context;
+    const usual = {
+      lc_messages: 'C',
+      timezone: 'UTC',
+      log_timezone: 'UTC',
+      default_text_search_config: 'pg_catalog.english',
+    };
+    return [
+      ...settingsOf(usual),
+      ...(this.kept?.origin === 'local' ? walSizeDefaults(dataDir) : inheritedDefaults(dataDir)),
+    ];
+  }
+
+  /** The access rules that take the place of the agent's own defaults. */
+  protected originalAccess(): OriginalAccess | undefined {
+    return undefined;
+  }
+
   /** Call only once the data is on disk: from here on it is never deleted. */
-  protected keep(mark: KeptMark): void {
+  protected async keep(mark: KeptMark): Promise<void> {
+    const before = readMark(this.context.dataDir);
+    this.updateMark(mark);
+    await releaseClaims(this.context.dataDir, before);
+  }
+
+  protected updateMark(mark: KeptMark): void {
     writeMark(this.context.dataDir, mark);
     this.kept = mark;
   }
 
   #socketDirectories(spec: Spec): string[] {
     const connstrHost = this.context.options.connstr?.get('host');
-    const inSpec = listItems(settingValue([...spec.baseSettings, ...spec.settings], 'unix_socket_directories'));
+    const given = [...this.defaults(), ...spec.baseSettings, ...spec.settings];
+    const inSpec = listItems(settingValue(given, 'unix_socket_directories'));
     return [
       ...new Set([this.context.socketDirectory, ...inSpec, ...(connstrHost?.startsWith('/') ? [connstrHost] : [])]),
     ];

@@ -1,6 +1,6 @@
 import type { DataDir } from '../../postgres/data-dir.ts';
 import { syncDirectory } from '../../system/files.ts';
-import { contentsOf } from '../directory.ts';
+import { contentsOf, describeForeignContents } from '../directory.ts';
 import { MARK_FILE, readMark } from '../mark.ts';
 
 // The marks are empty directories. Neon's tools compare the files of a data directory with those of a base backup, so
@@ -26,11 +26,7 @@ export function checkDisposable(dataDir: DataDir): void {
   const unknown = contents.find((name) => isNeonMark(name) && name !== DISPOSABLE && name !== PROMOTED);
   if (unknown) throw refusal(`${dataDir.file(unknown)} is from a newer compute-agent`);
   if (mark || contents.length === 0 || [DISPOSABLE, ...NEON_SIGNALS].some((name) => contents.includes(name))) return;
-  const what = contents.includes('PG_VERSION') ? 'a Postgres cluster' : `files (${contents.slice(0, 3).join(', ')})`;
-  throw refusal(
-    `the data directory ${dataDir.path} is not empty: it holds ${what} that the agent did not create, ` +
-      'perhaps the only copy',
-  );
+  throw refusal(describeForeignContents(dataDir, contents));
 }
 
 /**

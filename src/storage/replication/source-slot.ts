@@ -1,7 +1,9 @@
+import { readControlFile } from '../../postgres/control-file.ts';
+import type { DataDir } from '../../postgres/data-dir.ts';
 import type { Connstring } from '../../spec/connstring.ts';
 import type { StorageSpec } from '../../spec/storage-spec.ts';
 import { messageOf } from '../../system/errors.ts';
-import { retry, withDeadline } from '../../system/time.ts';
+import { retry } from '../../system/time.ts';
 import { log } from '../../telemetry/log.ts';
 import { describePeer } from '../wire/peer.ts';
 import { judgeSourceError, Source } from './source.ts';
@@ -16,16 +18,19 @@ export class SourceSlot {
   readonly name: string;
   readonly #connstring: Connstring;
 
-  private constructor(connstring: Connstring, name: string) {
+  readonly #dataDir: DataDir;
+
+  private constructor(dataDir: DataDir, connstring: Connstring, name: string) {
+    this.#dataDir = dataDir;
     this.#connstring = connstring;
     this.name = name;
   }
 
   /** Undefined if the storage streams through none. `name` takes the place of the one in the spec. */
-  static of(storage: StorageSpec, name?: string): SourceSlot | undefined {
+  static of(dataDir: DataDir, storage: StorageSpec, name?: string): SourceSlot | undefined {
     if (storage.kind !== 'postgres') return undefined;
     const slot = name ?? storage.slot;
-    return slot === undefined ? undefined : new SourceSlot(storage.source, slot);
+    return slot === undefined ? undefined : new SourceSlot(dataDir, storage.source, slot);
   }
 
   get description(): string {
@@ -48,9 +53,10 @@ export class SourceSlot {
   }
 
   #onSource<T>(signal: AbortSignal, work: (source: Source, signal: AbortSignal) => Promise<T>): Promise<T> {
-    return withDeadline('the source', TIMEOUT_MS, signal, async (limit) => {
-      const source = await Source.connect(this.#connstring, TIMEOUT_MS, limit);
-      return work(source, limit).finally(() => source.close());
+    return Source.during(this.#connstring, TIMEOUT_MS, signal, async (source, limit) => {
+      // The address may by now lead to another cluster, whose slots are none of this standby's business.
+      await source.identifyAs(readControlFile(this.#dataDir).systemIdentifier);
+      return work(source, limit);
     }).catch((error: unknown) => {
       throw judgeSourceError(error);
     });

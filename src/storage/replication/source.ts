@@ -3,7 +3,7 @@ import { quoteName } from '../../postgres/quoting.ts';
 import type { Connstring } from '../../spec/connstring.ts';
 import { formatLsn, type Lsn, parseLsn } from '../../spec/lsn.ts';
 import { codeOf, messageOf, PermanentError } from '../../system/errors.ts';
-import { retry } from '../../system/time.ts';
+import { retry, withDeadline } from '../../system/time.ts';
 import { log } from '../../telemetry/log.ts';
 import { type BackupObserver, baseBackupCommand, tarOfBaseBackup } from '../bootstrap/server/base-backup.ts';
 import { ServerError } from '../wire/backend-messages.ts';
@@ -28,8 +28,10 @@ export function judgeSourceError(error: unknown, advice?: string): unknown {
   return new PermanentError([error.message, advice].filter(Boolean).join('; '), { cause: error });
 }
 
+/** Another cluster answers at the source's address. */
+export class ForeignClusterError extends PermanentError {}
+
 export interface SourceIdentity {
-  systemIdentifier: string;
   timeline: number;
   /** The end of the WAL that it can send. */
   flushLsn: Lsn;
@@ -59,6 +61,19 @@ export class Source {
     return new Source(connection, patienceMs);
   }
 
+  /** Lends a connection for at most `timeoutMs`. */
+  static during<T>(
+    connstring: Connstring,
+    timeoutMs: number,
+    signal: AbortSignal,
+    work: (source: Source, signal: AbortSignal) => Promise<T>,
+  ): Promise<T> {
+    return withDeadline('the source', timeoutMs, signal, async (limit) => {
+      const source = await Source.connect(connstring, timeoutMs, limit);
+      return work(source, limit).finally(() => source.close());
+    });
+  }
+
   /** The address of the host that was chosen. */
   get peer(): string {
     return this.#connection.peer;
@@ -74,13 +89,15 @@ export class Source {
     return version;
   }
 
-  async identify(): Promise<SourceIdentity> {
+  /** Throws unless it is the cluster with this system identifier. */
+  async identifyAs(systemIdentifier: string): Promise<SourceIdentity> {
     const [row] = await this.#connection.query('IDENTIFY_SYSTEM');
-    return {
-      systemIdentifier: row?.systemid ?? '',
-      timeline: Number(row?.timeline),
-      flushLsn: parseLsn(row?.xlogpos ?? ''),
-    };
+    if (row?.systemid === systemIdentifier)
+      return { timeline: Number(row.timeline), flushLsn: parseLsn(row.xlogpos ?? '') };
+    throw new ForeignClusterError(
+      `${this.peer} is another cluster: its system identifier is ${row?.systemid ?? 'unknown'}, and that of this data is ` +
+        `${systemIdentifier}; check storage.connstring`,
+    );
   }
 
   /** The text of that timeline's history file. The first timeline has none. */

@@ -1,3 +1,4 @@
+import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
 
 const ROUND = { bytes: 16 << 20, files: 4096 };
@@ -5,6 +6,8 @@ const ROUND = { bytes: 16 << 20, files: 4096 };
 const MOST_ROUNDS_BEHIND = 4;
 /** The size of Node's thread pool. Syncs that wait together share one commit of the file system's journal. */
 const SYNCS_AT_ONCE = 4;
+/** By now the name may be a link or a pipe that the directory's owner has put there. */
+const CAREFULLY = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 
 /** Brings files to the disk off the main thread, in rounds, while later ones are being written. */
 export class Flusher {
@@ -53,7 +56,7 @@ export class Flusher {
       for (const path of waiting) {
         if (this.#isCancelled) return;
         this.#signal?.throwIfAborted();
-        const file = await open(path, 'r');
+        const file = await open(path, CAREFULLY);
         await file.sync().finally(() => file.close());
       }
     };

@@ -13,14 +13,21 @@ const TIME_SLICE_MS = 4;
 const LARGEST_WRITE = 32 << 10;
 
 export interface UnpackOptions {
-  /** An existing directory. */
+  /** An existing directory, by a path with no link in it. */
   into: string;
   owner?: OsUser | undefined;
   /** Have everything on the disk before returning. It also paces the writes, so use it for anything large. */
   durable?: boolean;
   /** Asked with each entry's relative path, such as `global/pg_control`. It may throw to refuse the archive. */
   skip?: (path: string) => boolean;
+  /** Asked with the path of each plain file, also one that is skipped, for whoever wants to see its content. */
+  watch?: (path: string) => FileWatcher | undefined;
   signal?: AbortSignal | undefined;
+}
+
+export interface FileWatcher {
+  update(bytes: Buffer): void;
+  end(): void;
 }
 
 /**
@@ -57,13 +64,16 @@ async function feed(source: AsyncIterable<Uint8Array>, writer: EntryWriter, sign
 
 class EntryWriter {
   readonly #skip: UnpackOptions['skip'];
+  readonly #watch: UnpackOptions['watch'];
   readonly #tree: Tree;
   readonly #flusher: Flusher | undefined;
   /** The entry in hand, as an absolute path. */
   #path = '';
   #fd: number | undefined;
+  #watcher: FileWatcher | undefined;
 
-  constructor({ into, owner, durable, skip, signal }: UnpackOptions) {
+  constructor({ into, owner, durable, skip, watch, signal }: UnpackOptions) {
+    this.#watch = watch;
     this.#skip = skip;
     this.#tree = new Tree(into, owner);
     this.#flusher = durable ? new Flusher(signal) : undefined;
@@ -73,7 +83,7 @@ class EntryWriter {
   handle(event: TarEvent): Promise<void> | undefined {
     try {
       if (event.kind === 'entry') this.#begin(event.entry);
-      else if (event.kind === 'end') this.#closeFile();
+      else if (event.kind === 'end') this.#end();
       else return this.#write(event.bytes)?.catch(this.#explain);
     } catch (error) {
       this.#explain(error);
@@ -88,10 +98,12 @@ class EntryWriter {
 
   async close(): Promise<void> {
     await this.#flusher?.cancel();
+    this.#tree.close();
     this.#closeFile();
   }
 
   #begin({ type, path, linkTarget }: TarEntry): void {
+    this.#watcher = type === 'file' ? this.#watch?.(path) : undefined;
     if (this.#skip?.(path)) return;
     this.#path = this.#tree.absolute(path);
     if (type === 'directory') this.#tree.ensureDirectory(path);
@@ -104,10 +116,16 @@ class EntryWriter {
   }
 
   #write(bytes: Buffer): Promise<void> | undefined {
+    this.#watcher?.update(bytes);
     if (this.#fd === undefined) return undefined;
     for (let at = 0; at < bytes.length;)
       at += writeSync(this.#fd, bytes, at, Math.min(bytes.length - at, LARGEST_WRITE));
     return this.#flusher?.noteWrite(this.#path, bytes.length);
+  }
+
+  #end(): void {
+    this.#closeFile();
+    this.#watcher?.end();
   }
 
   #closeFile(): void {

@@ -1,9 +1,8 @@
 import { readControlFile } from '../../../postgres/control-file.ts';
 import type { DataDir } from '../../../postgres/data-dir.ts';
-import { postgresEnvironment } from '../../../postgres/environment.ts';
 import type { Installation } from '../../../postgres/installation.ts';
 import type { Postmaster } from '../../../postgres/postmaster.ts';
-import { runProgram } from '../../../system/programs.ts';
+import { syncCluster } from '../../../postgres/sync-cluster.ts';
 import { abortable } from '../../../system/time.ts';
 
 /** Writing out what a large import has left in memory can take as long as the disk likes. */
@@ -21,10 +20,6 @@ export const BULK_LOAD_SETTINGS = {
   lc_messages: 'C',
 };
 
-export function settingArguments(settings: Record<string, string | number>): string[] {
-  return Object.entries(settings).flatMap(([name, value]) => ['-c', `${name}=${value}`]);
-}
-
 /** Stops a Postgres that ran with `BULK_LOAD_SETTINGS`, and resolves once the whole cluster is on the disk. */
 export async function stopCleanly(
   postmaster: Postmaster,
@@ -37,9 +32,5 @@ export async function stopCleanly(
   if (code !== 0 || !readControlFile(dataDir).wasShutDown) {
     throw new Error(`Postgres ${description} without a clean shutdown: ${postmaster.lastWords()}`);
   }
-  const program = installation.program('initdb') ?? 'initdb';
-  const launch = { program, args: ['-D', dataDir.path, '--sync-only'], user: dataDir.owner };
-  const sync = await runProgram({ ...launch, env: postgresEnvironment(environment) }, FLUSH_TIMEOUT_MS, signal);
-  // initdb reports a file that it cannot open, and goes on.
-  if (sync.code !== 0 || sync.stderr) throw new Error(`cannot sync ${dataDir.path}: ${sync.stderr.trim()}`);
+  await syncCluster(installation, dataDir, signal, environment);
 }

@@ -1,11 +1,7 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { createInterface } from 'node:readline';
 import type { DataDir } from '../../../postgres/data-dir.ts';
 import { postgresEnvironment } from '../../../postgres/environment.ts';
 import { type Connstring, formatConnstring } from '../../../spec/connstring.ts';
-import { signalProcess } from '../../../system/processes.ts';
-import { onAbort } from '../../../system/time.ts';
+import { runTethered } from '../../../system/tethered-programs.ts';
 import { log } from '../../../telemetry/log.ts';
 import { maskSecrets } from '../../../telemetry/secrets.ts';
 
@@ -16,12 +12,6 @@ const DEFAULT_CONNECT_TIMEOUT = ['connect_timeout', '30'] as const;
 /** libpq has no variable for these, so they go through a service file. */
 const SECRETS_WITHOUT_VARIABLE = ['sslpassword', 'oauth_client_secret', 'scram_client_key', 'scram_server_key'];
 const SERVICE_FILE = 'pg_service.conf';
-
-/**
- * Runs its arguments, beside a shell that kills the whole process group once standard input closes. That input is a
- * pipe from the agent, so not even SIGKILL leaves a dump at work on the source.
- */
-const DIE_WITH_PARENT = 'exec 3<&0; (read -r _ <&3; kill -KILL 0) >/dev/null 2>&1 & exec "$@" 3<&- </dev/null';
 
 type ClientProgram = (typeof PROGRAMS)[number];
 
@@ -66,31 +56,26 @@ export class ClientPrograms {
   async run(name: ClientProgram, args: string[], server: Connstring | undefined, signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
     const connection = server && this.#connectTo(server);
-    const program = this.#paths[name];
-    const child = spawn('/bin/sh', ['-c', DIE_WITH_PARENT, 'sh', program, ...(connection?.args ?? []), ...args], {
-      stdio: ['pipe', 'ignore', 'pipe'],
-      detached: true,
-      cwd: this.directory.path,
+    const launch = {
+      program: this.#paths[name],
+      args: [...(connection?.args ?? []), ...args],
+      user: this.directory.owner,
       env: { ...this.#environment, ...connection?.environment },
-      uid: this.directory.owner?.uid,
-      gid: this.directory.owner?.gid,
-    });
+      cwd: this.directory.path,
+    };
     const complaints: string[] = [];
-    createInterface({ input: child.stderr }).on('line', (line) => {
+    const onLine = (line: string): void => {
       log[/^\S+ (error|warning):/.test(line) ? 'warn' : 'debug']({ source: name }, line);
       const isFailure = complaints.length > 0 || !/^\S+ (warning|detail|hint):/.test(line);
       if (isFailure && line && complaints.length < COMPLAINTS_KEPT) {
         complaints.push(line.replace(`${name}: `, '').replace('error: ', '').trim().slice(0, LONGEST_COMPLAINT));
       }
-    });
-    const release = onAbort(signal, () => void (child.pid && signalProcess(-child.pid, 'SIGKILL')));
+    };
     try {
-      const [code, killer] = (await once(child, 'close')) as [number | null, string | null];
-      signal.throwIfAborted();
+      const { code, killer } = await runTethered(launch, onLine, signal);
       if (code === 0) return;
       throw new ClientProgramError(name, killer ? `it was killed by ${killer}` : complaints.join('; '));
     } finally {
-      release();
       this.directory.remove(SERVICE_FILE);
     }
   }

@@ -2,12 +2,12 @@ import { totalmem } from 'node:os';
 import { Admin } from '../../../postgres/admin.ts';
 import { Postmaster } from '../../../postgres/postmaster.ts';
 import { Session } from '../../../postgres/session.ts';
-import { settingValue } from '../../../spec/conf-text.ts';
+import { settingArguments, settingValue } from '../../../spec/conf-text.ts';
 import type { Connstring } from '../../../spec/connstring.ts';
 import type { Spec } from '../../../spec/spec.ts';
 import type { StorageContext } from '../../context.ts';
 import { formatDirectories } from '../../modes/access.ts';
-import { BULK_LOAD_SETTINGS, settingArguments, stopCleanly } from './bulk-load.ts';
+import { BULK_LOAD_SETTINGS, stopCleanly } from './bulk-load.ts';
 
 const MEGABYTE = 2 ** 20;
 /** What extensions and large schemas need of the spec's settings, and what says how much memory may be used. */

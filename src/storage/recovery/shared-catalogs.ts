@@ -3,6 +3,7 @@ import { DEFAULT_ADMIN } from '../../spec/agent-options.ts';
 import { textUpToNul } from '../../system/tar-header.ts';
 
 const PG_AUTHID = 1260;
+const PG_DATABASE = 1262;
 const PAGE = { lowerAt: 12, headerBytes: 24 };
 const TUPLE = { xmaxAt: 4, flagsAt: 20, dataOffsetAt: 22 };
 const FLAG = {
@@ -14,7 +15,9 @@ const FLAG = {
 };
 const COLUMN = { nameAt: 4, nameBytes: 64, isSuperuserAt: 68, canLoginAt: 72 };
 
-interface RoleRow {
+/** Of a catalog whose first columns are an OID and a name. */
+interface NamedRow {
+  data: Buffer;
   oid: number;
   name: string;
   /** An update or a drop has touched the row, and only the commit log knows whether it took effect. */
@@ -26,16 +29,32 @@ interface RoleRow {
  * name, and a standby has no single-user mode, so the names are read from the pages of `pg_authid`.
  */
 export function findSuperuser(dataDir: DataDir, pageBytes: number): string {
-  const table = dataDir.readBytes(`global/${fileNumberOf(dataDir, PG_AUTHID)}`) ?? Buffer.alloc(0);
-  const rows: RoleRow[] = [];
-  for (let at = 0; at + pageBytes <= table.length; at += pageBytes) {
-    for (const tuple of tuplesOf(table.subarray(at, at + pageBytes))) rows.push(...asLoginSuperuser(tuple));
-  }
+  const rows = readRows(dataDir, PG_AUTHID, pageBytes).filter(
+    ({ data }) => data[COLUMN.isSuperuserAt] === 1 && data[COLUMN.canLoginAt] === 1,
+  );
   const certain = rows.filter((row) => !row.mayBeGone);
   const candidates = (certain.length > 0 ? certain : rows).sort((a, b) => a.oid - b.oid);
   const found = candidates.find(({ name }) => name === DEFAULT_ADMIN) ?? candidates[0];
   if (!found) throw new Error('the backup has no superuser that can log in, and the agent needs one');
   return found.name;
+}
+
+/** The roles and databases of a stopped cluster. */
+export function readSharedNames(dataDir: DataDir, pageBytes: number): Record<'role' | 'database', string[]> {
+  const namesIn = (catalog: number): string[] =>
+    readRows(dataDir, catalog, pageBytes)
+      .filter((row) => !row.mayBeGone)
+      .map(({ name }) => name);
+  return { role: namesIn(PG_AUTHID), database: namesIn(PG_DATABASE) };
+}
+
+function readRows(dataDir: DataDir, catalog: number, pageBytes: number): NamedRow[] {
+  const table = dataDir.readBytes(`global/${fileNumberOf(dataDir, catalog)}`) ?? Buffer.alloc(0);
+  const rows: NamedRow[] = [];
+  for (let at = 0; at + pageBytes <= table.length; at += pageBytes) {
+    for (const tuple of tuplesOf(table.subarray(at, at + pageBytes))) rows.push(...asNamedRow(tuple));
+  }
+  return rows;
 }
 
 /** VACUUM FULL moves a catalog to another file. The map is a magic number, a count, then pairs. */
@@ -55,12 +74,12 @@ function* tuplesOf(page: Buffer): Generator<Buffer> {
   }
 }
 
-function asLoginSuperuser(tuple: Buffer): RoleRow[] {
+function asNamedRow(tuple: Buffer): NamedRow[] {
   const data = tuple.subarray(tuple[TUPLE.dataOffsetAt] ?? tuple.length);
-  if (data[COLUMN.isSuperuserAt] !== 1 || data[COLUMN.canLoginAt] !== 1) return [];
+  if (data.length < COLUMN.nameAt + COLUMN.nameBytes) return [];
   const flags = tuple.readUInt16LE(TUPLE.flagsAt);
   const neverExisted = (flags & (FLAG.xminCommitted | FLAG.xminAborted)) === FLAG.xminAborted;
   const mayBeGone = tuple.readUInt32LE(TUPLE.xmaxAt) !== 0 && !(flags & (FLAG.xmaxOnlyLocks | FLAG.xmaxAborted));
   if (neverExisted || (mayBeGone && flags & FLAG.xmaxCommitted)) return [];
-  return [{ oid: data.readUInt32LE(0), name: textUpToNul(data, COLUMN.nameAt, COLUMN.nameBytes), mayBeGone }];
+  return [{ data, oid: data.readUInt32LE(0), name: textUpToNul(data, COLUMN.nameAt, COLUMN.nameBytes), mayBeGone }];
 }
