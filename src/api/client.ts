@@ -7,7 +7,7 @@ import { readBody, sendRequest } from '../system/http-request.ts';
 import { withDeadline } from '../system/time.ts';
 import { type Activity, activity, notIdle, type Suspended, suspended } from './activity.ts';
 import * as operations from './operations.ts';
-import { errorBody, type StartMetricsBody, startMetrics, type Status, status } from './status.ts';
+import { errorBody, startMetrics, type StartMetricsBody, type Status, status } from './status.ts';
 
 const READ_TIMEOUT_MS = 10_000;
 /** An operation may wait for a base backup or for recovery. */
@@ -76,7 +76,12 @@ export class AgentClient {
     return this.#call('GET', 'metrics.json', startMetrics, options);
   }
 
-  /** The compute's roles, databases and settings as a spec. */
+  /** A spec of the roles and databases that the cluster has. It holds password verifiers. */
+  exportSpec(options?: CallOptions): Promise<SpecDocument> {
+    return this.#call('GET', 'export', v.looseObject({}), options);
+  }
+
+  /** The spec in force, with secrets masked. */
   spec(options?: CallOptions): Promise<SpecDocument> {
     return this.#call('GET', 'spec', v.looseObject({}), options);
   }
@@ -154,7 +159,8 @@ export class AgentClient {
     options?: CallOptions,
     body?: string | object,
   ): Promise<T> {
-    const timeoutMs = this.#timeoutMs ?? (method === 'GET' ? READ_TIMEOUT_MS : OPERATION_TIMEOUT_MS);
+    const timeoutMs =
+      this.#timeoutMs ?? (method === 'GET' && path !== 'export' ? READ_TIMEOUT_MS : OPERATION_TIMEOUT_MS);
     return withDeadline(`${method} /${path}`, timeoutMs, options?.signal, async (signal) => {
       const response = await this.#send(method, path, signal, body);
       return this.#read(path, answer, await textOf(response));

@@ -1,17 +1,20 @@
 import type { Admin } from '../postgres/admin.ts';
 import { BatchError, describeSqlError, type Session } from '../postgres/session.ts';
+import { codeOf, messageOf } from '../system/errors.ts';
 import { withDeadline } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
 import { maskSecrets } from '../telemetry/secrets.ts';
 import { span } from '../telemetry/tracing.ts';
 import { namingBlockers } from './blockers.ts';
 import { inParallel } from './in-parallel.ts';
-import type { CatalogPlan, Job, Step } from './types.ts';
+import type { CatalogPlan, Job, Outcome, Step } from './types.ts';
 
 /** Long, because copying a template or building an extension's indexes is. A wait for a lock ends far sooner. */
 const JOB_TIMEOUT_MS = 3_600_000;
 const MOST_STEPS_NAMED = 20;
 const MOST_STATEMENTS_TRACED = 100;
+
+const WORTH_A_RETRY = { lockTimeout: '55P03', deadlock: '40P01' };
 
 class StepError extends Error {
   constructor(step: Step, cause: unknown) {
@@ -19,21 +22,62 @@ class StepError extends Error {
   }
 }
 
-/** Stops at the first failure. The error names the step, Postgres's reason, and the steps that stay done. */
-export async function executePlan(admin: Admin, plan: CatalogPlan, signal: AbortSignal): Promise<void> {
+/**
+ * Stops at the first failure that a job is not allowed. The error names the step, Postgres's reason, and the steps that
+ * stay done. A delete is tried again after each lock timeout for `lockPatienceMs`.
+ */
+export async function executePlan(
+  admin: Admin,
+  plan: CatalogPlan,
+  signal: AbortSignal,
+  lockPatienceMs = 0,
+): Promise<Outcome> {
+  const outcome: Outcome = { troubled: new Set(), leftDeltasUndone: false, warnings: [] };
   const done: Step[][] = [];
   const onDone = (steps: Step[]): void => {
     done.push(steps);
     log.info({ steps: steps.length }, `catalog: ${summarize(steps)}`);
   };
-  try {
-    for (const stage of plan.stages) {
-      await inParallel(stage, admin.concurrency, (job) => runJob(admin, job, signal, onDone));
+  const run = async (job: Job): Promise<void> => {
+    const { databases = [], mayFail = false } = job;
+    try {
+      if (databases.some((name) => outcome.troubled.has(name))) {
+        outcome.warnings.push({ path: '', message: `left for later: ${summarize(job.steps)}` });
+      } else await outwaitLocks(job, mayFail ? 0 : lockPatienceMs, () => runJob(admin, job, signal, onDone));
+    } catch (error) {
+      if (!mayFail || signal.aborted) throw error;
+      for (const name of databases) outcome.troubled.add(name);
+      outcome.leftDeltasUndone ||= deletesOrRenames(job);
+      outcome.warnings.push({ path: '', message: describeSqlError(error) });
     }
+  };
+  try {
+    for (const stage of plan.stages) await inParallel(stage, admin.concurrency, run);
   } catch (error) {
     signal.throwIfAborted();
-    const outcome = done.length > 0 ? `Already done: ${summarize(done.flat())}` : 'No earlier step was applied';
-    throw new Error(`${describeSqlError(error)}. ${outcome}`, { cause: error });
+    const remains = done.length > 0 ? `Already done: ${summarize(done.flat())}` : 'No earlier step was applied';
+    throw new Error(`${describeSqlError(error)}. ${remains}`, { cause: error });
+  }
+  outcome.warnings.push(...((await plan.finish?.(outcome)) ?? []));
+  return outcome;
+}
+
+function deletesOrRenames({ steps }: Job): boolean {
+  return steps.some(({ action }) => /^(release_role|drop_|rename_)/.test(action));
+}
+
+/** A delete has no other way to finish, so it outwaits a user's transaction. */
+async function outwaitLocks(job: Job, patienceMs: number, attempt: () => Promise<void>): Promise<void> {
+  const giveUpAt = performance.now() + (deletesOrRenames(job) ? patienceMs : 0);
+  for (;;) {
+    try {
+      await attempt();
+      return;
+    } catch (error) {
+      const code = error instanceof StepError ? codeOf(error.cause) : undefined;
+      if (!Object.values(WORTH_A_RETRY).includes(code ?? '') || performance.now() > giveUpAt) throw error;
+      log.warn(`trying again: ${messageOf(error)}`);
+    }
   }
 }
 

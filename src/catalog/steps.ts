@@ -1,5 +1,5 @@
 import { MAINTENANCE_DATABASE } from '../postgres/admin.ts';
-import { quoteName } from '../postgres/quoting.ts';
+import { quoteName, quoteText } from '../postgres/quoting.ts';
 import type { Job, Step } from './types.ts';
 
 /** The description begins with the action and its target, as in `create role "app"`, and `detail` follows. */
@@ -25,4 +25,13 @@ export function oneByOne([first, ...rest]: Step[]): Job[] {
 /** A PL/pgSQL block. The body must hold no text from a spec: refer to objects by their OIDs. */
 export function block(body: string): string {
   return `DO $$${body}$$`;
+}
+
+/** Like `block`, for a body that holds names or text from a spec. */
+export function quotedBlock(body: string): string {
+  return `DO ${quoteText(body)}`;
+}
+
+export function concerning(databases: string[], mayFail: boolean, jobs: Job[]): Job[] {
+  return jobs.map((job) => ({ ...job, databases, mayFail }));
 }

@@ -34,6 +34,10 @@ export interface Job {
   steps: [Step, ...Step[]];
   /** One transaction and one round trip. Otherwise each statement commits on its own. */
   isAtomic: boolean;
+  /** The users' databases that it depends on. It is left out once a job of any of them has failed. */
+  databases?: string[];
+  /** A failure may be the doing of a database's owner, and is only a warning. */
+  mayFail?: boolean;
 }
 
 /** Jobs that may run at the same time. The next stage begins once all have succeeded. */
@@ -44,5 +48,17 @@ export interface CatalogPlan {
   steps: Step[];
   /** The same steps, as they are run. */
   stages: Stage[];
+  warnings: Problem[];
+
+  /** Call once the stages have run. Gives more warnings. */
+  finish?: (outcome: Outcome) => Promise<Problem[]>;
+}
+
+/** What came of a plan that was not stopped by an error. */
+export interface Outcome {
+  /** The databases in which a job failed that was allowed to. */
+  troubled: Set<string>;
+  /** Among those jobs was a delete or a rename. */
+  leftDeltasUndone: boolean;
   warnings: Problem[];
 }

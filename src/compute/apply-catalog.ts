@@ -8,10 +8,18 @@ import { maskSecrets, rememberSecret } from '../telemetry/secrets.ts';
 import type { Server } from './server.ts';
 import { loadConfiguration, overriddenSettings } from './settings.ts';
 
-export function planFor(server: Server, config: ComputeConfig, signal: AbortSignal): Promise<CatalogPlan> {
+/** For a dry run and a repair, which are asked in order to find drift. */
+export const THOROUGHLY = { entersEveryDatabase: true };
+
+export function planFor(
+  server: Server,
+  config: ComputeConfig,
+  signal: AbortSignal,
+  care?: typeof THOROUGHLY,
+): Promise<CatalogPlan> {
   if (!config.spec.managesCatalog)
     return Promise.resolve({ steps: [], stages: [], warnings: config.spec.ignoredEntries ?? [] });
-  return planCatalog(server.admin, config.spec, server.catalogProfile(config), signal);
+  return planCatalog(server.admin, config.spec, server.catalogProfile(config), signal, care);
 }
 
 /** Runs a plan for the wanted spec, and takes back the settings that were in force only for its sake. */
@@ -23,9 +31,10 @@ export async function applyCatalog(
   let hasSucceeded = false;
   try {
     const planned = await plan;
-    await executePlan(server.admin, planned, signal);
-    hasSucceeded = true;
-    const warnings = [...overriddenSettings(server, server.compose(server.applied)), ...planned.warnings];
+    const outcome = await executePlan(server.admin, planned, signal, server.options.initTimeoutMs);
+    hasSucceeded = !outcome.leftDeltasUndone;
+    const overridden = overriddenSettings(server, server.compose(server.applied));
+    const warnings = [...overridden, ...server.loadedFiles.startWarnings, ...planned.warnings, ...outcome.warnings];
     server.configuration.noteWarnings(warnings.map(formatProblem).map(maskSecrets));
     for (const warning of server.configuration.warnings) log.warn(warning);
   } finally {
@@ -41,7 +50,7 @@ export async function repairDrift(server: Server, signal: AbortSignal): Promise<
   }
   const current = withCurrentPasswords(server.spec);
   const spec = { ...current, deltas: [], operationUuid: undefined };
-  const plan = await planFor(server, { ...server.wanted, spec }, signal);
+  const plan = await planFor(server, { ...server.wanted, spec }, signal, THOROUGHLY);
   if (current !== server.spec) acceptPasswords(server, current);
   await server.companions.prepare(server.wanted, signal);
   server.configuration.beginCatalogChange({ liftsSizeLimit: plan.steps.length > 0, hasDeltas: false });

@@ -28,14 +28,13 @@ import { promote } from './promote.ts';
 import { reconfigure } from './reconfigure.ts';
 import { restart } from './restart.ts';
 import { Server } from './server.ts';
+import { REMOTE_PAGES_WAIT_MS } from './settings.ts';
 import { afterStart, start } from './start.ts';
 import { StateMachine, WrongStateError } from './states.ts';
 import { describeSpec } from './status.ts';
 import { NotIdleError } from './suspend.ts';
 import { logStayingAwake, Suspension } from './suspension.ts';
 import { tearDown } from './terminate.ts';
-
-const NEON_CHECK_WAIT_MS = 500;
 
 export interface ComputeSetup {
   instance: Instance;
@@ -353,7 +352,7 @@ export class Compute extends EventEmitter<ComputeEvents> {
       } finally {
         // The answer is to show what now waits for a restart. On Neon, a query hangs while a pageserver is down.
         const check = this.#monitor.check(this.#lifecycle.signal);
-        await (server.spec.storage.kind === 'neon' ? settlesWithin(NEON_CHECK_WAIT_MS, check) : check);
+        await (server.mode.hasRemotePages ? settlesWithin(REMOTE_PAGES_WAIT_MS, check) : check);
         this.lastApplyMs = performance.now() - began;
       }
     });

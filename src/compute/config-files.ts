@@ -32,6 +32,8 @@ export interface Included {
 export class LoadedFiles {
   /** Why Postgres would not start with these files. */
   startWarnings: Problem[] = [];
+  /** The settings in force when Postgres was started, with their includes. */
+  atStart: Setting[] = [];
   readonly #dataDir: DataDir;
   #contents: Contents = new Map();
 
@@ -41,8 +43,10 @@ export class LoadedFiles {
 
   /** Call as Postgres is started. */
   noteStart(): void {
+    const { contents, settings, autoSettings } = readIncluded(this.#dataDir, this.#onDisk());
+    this.#contents = contents;
+    this.atStart = [...settings, ...autoSettings];
     this.startWarnings = [];
-    this.noteReload();
   }
 
   /** Call before Postgres is told to reload: a file that changes in between is then loaded once too often. */

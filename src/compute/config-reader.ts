@@ -1,10 +1,12 @@
 import { Document, readDocument } from '../spec/document-text.ts';
+import { unmaskDocument } from '../spec/masked-document.ts';
 import { asConfigDocument, resolveConfig } from '../spec/parse.ts';
 import { refuse, refuseIfAny } from '../spec/problems.ts';
 import { type ReferenceAccess, ReferenceReader } from '../spec/reference-reader.ts';
 import { isRecord } from '../spec/schema/building-blocks.ts';
-import type { ComputeConfig, Config, SpecOrigin } from '../spec/spec.ts';
+import type { ComputeConfig, Config, Spec, SpecOrigin } from '../spec/spec.ts';
 import { nextTurn } from '../system/time.ts';
+import { MASK } from '../telemetry/secrets.ts';
 
 /** Reads configs for the agent, with the files and variables that they name, as far as each one's sender may. */
 export class ConfigReader {
@@ -26,10 +28,15 @@ export class ConfigReader {
   }
 
   /** Other requests get a turn between the steps, each of which takes a while with a large spec. */
-  async fromRequest(bytes: Buffer): Promise<ComputeConfig> {
+  async fromRequest(bytes: Buffer, inForce: Spec | undefined): Promise<ComputeConfig> {
     const last = this.#lastRequest;
     if (last?.bytes.equals(bytes) && !last.config.spec.origin?.hasChanged('any file')) return last.config;
     const document = readDocument(bytes);
+    if (inForce?.origin && bytes.includes(MASK)) {
+      return this.fromRequestDocument(
+        new Document(unmaskDocument(asConfigDocument(document.value), { spec: inForce.origin.document })),
+      );
+    }
     await nextTurn();
     const config = this.fromRequestDocument(document);
     this.#lastRequest = { bytes, config };

@@ -6,7 +6,7 @@ import { messageOf } from '../system/errors.ts';
 import { withDeadline } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
 import { applyCatalog, planFor } from './apply-catalog.ts';
-import { checkSameCompute } from './fixed-fields.ts';
+import { checkSameCompute, movesPageservers } from './fixed-fields.ts';
 import type { Server } from './server.ts';
 import { checkConfiguration, loadConfiguration, STUCK_AFTER_MS } from './settings.ts';
 
@@ -15,17 +15,23 @@ export async function reconfigure(server: Server, next: ComputeConfig, signal: A
   const { companions, configuration } = server;
   checkSameCompute(server.spec, next.spec);
   await companions.load(next);
-  await checkConfiguration(server, server.configurationFor(next), signal);
-  const earlyPlan = await planBeforeSettings(server, next, signal);
+  // The old pageservers may be down, so nothing is asked of Postgres until it has the new ones.
+  const isMove = movesPageservers(server.spec, next.spec);
+  const startWarnings = await checkConfiguration(server, server.configurationFor(next), signal, {
+    asksServer: !isMove,
+  });
+  const earlyPlan = isMove && next.spec.managesCatalog ? undefined : await planBeforeSettings(server, next, signal);
 
   await companions.prepare(next, signal);
   server.accept(next);
+  server.loadedFiles.startWarnings = startWarnings;
   configuration.beginCatalogChange({
     liftsSizeLimit: earlyPlan?.steps.length !== 0,
     hasDeltas: next.spec.managesCatalog && next.spec.deltas.length > 0,
   });
   server.mode.maintain(next.spec);
   await loadConfiguration(server, signal);
+  if (isMove) await server.admin.closeIdle();
   companions.apply(next, signal);
   await applyCatalog(server, earlyPlan ?? planFor(server, next, signal), signal);
 }

@@ -7,7 +7,6 @@ import { hidesLog, LOG_TO_STDERR } from '../postgres/log-destination.ts';
 import { stopOrphans } from '../postgres/orphans.ts';
 import { Postmaster, type PostmasterExit } from '../postgres/postmaster.ts';
 import type { AgentOptions } from '../spec/agent-options.ts';
-import type { Setting } from '../spec/conf-text.ts';
 import type { ComputeConfig, Spec } from '../spec/spec.ts';
 import type { StorageContext } from '../storage/context.ts';
 import { openRunMode } from '../storage/open.ts';
@@ -207,15 +206,11 @@ export class Server implements ServerControl {
       const hasExited = this.#postmaster?.hasExited;
       await this.stop();
       signal.throwIfAborted();
-      if (!hasExited || !hidesLog(this.#settingsOnDisk())) throw error;
+      if (!hasExited || !hidesLog(this.loadedFiles.atStart)) throw error;
       // Only another try can tell the reason.
       await this.#runPostmaster(signal, LOG_TO_STDERR).finally(() => this.stop());
       throw error;
     }
-  }
-
-  #settingsOnDisk(): Setting[] {
-    return [...this.loadedFiles.settings(), ...readSettings(this.dataDir, AUTO_FILE)];
   }
 
   async #runPostmaster(signal: AbortSignal, moreArgs: string[] = []): Promise<void> {

@@ -3,7 +3,7 @@ import type { Session } from '../postgres/session.ts';
 import { objectionsToFiles, objectionsToText } from '../postgres/settings-checks.ts';
 import { type Problem, refuseIfAny, shown } from '../spec/problems.ts';
 import { messageOf } from '../system/errors.ts';
-import { until, withDeadline } from '../system/time.ts';
+import { settlesWithin, until, withDeadline } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
 import {
   AUTO_FILE,
@@ -19,20 +19,43 @@ const RELOAD_TIMEOUT_MS = 30_000;
 /** Postgres may be waiting for the very storage that the new settings move it to. */
 export const STUCK_AFTER_MS = 3000;
 
-/** Throws a `SpecError` with Postgres's objections. Leaves the files as they were. */
-export async function checkConfiguration(server: Server, next: Configuration, signal: AbortSignal): Promise<void> {
+/** How long an answer waits for a query that may hang until a pageserver is back. */
+export const REMOTE_PAGES_WAIT_MS = 500;
+
+/**
+ * Throws a `SpecError` with Postgres's objections, and gives its objections to a later start. Leaves the files as they
+ * were. Without `asksServer`, the running server is not asked.
+ */
+export async function checkConfiguration(
+  server: Server,
+  next: Configuration,
+  signal: AbortSignal,
+  { asksServer = true } = {},
+): Promise<Problem[]> {
   const changed = changedFiles(server.dataDir, next);
-  if (changed.length === 0) return;
-  if (changed.some(([name]) => name === MAIN_FILE)) {
+  const includesChanged = server.loadedFiles.changed().length > 0;
+  if (changed.length === 0 && !includesChanged) return server.loadedFiles.startWarnings;
+  if (includesChanged || changed.some(([name]) => name === MAIN_FILE)) {
     const objections = await objectionsToText(server.instance, next.files[MAIN_FILE], signal);
     refuseIfAny(objections.map((message) => ({ path: 'cluster.settings', message })));
   }
+  if (!asksServer) return [];
   refuseIfAny(await objectionsOfRunningServer(server, changed, signal));
+  const { warningsForNextStart } = await import('./next-start.ts');
+  return warningsForNextStart(server, next, signal).catch((error: unknown) => {
+    signal.throwIfAborted();
+    return [
+      { path: 'cluster.settings', message: `could not check that Postgres would start again: ${messageOf(error)}` },
+    ];
+  });
 }
 
-/** Writes what is to be applied, and resolves once Postgres has loaded it. */
+/** Writes what is to be applied, and resolves once Postgres has loaded it and whatever else it reads at a reload. */
 export async function loadConfiguration(server: Server, signal: AbortSignal): Promise<void> {
-  if (server.writeConfiguration()) await reload(server, signal);
+  if (!server.writeConfiguration() && server.loadedFiles.changed().length === 0) return;
+  const reloaded = reload(server, signal);
+  // The signal has been sent, and only Postgres's word is missing.
+  await (server.mode.hasRemotePages ? settlesWithin(REMOTE_PAGES_WAIT_MS, reloaded) : reloaded);
 }
 
 /** Postgres can check only the files that it would load, so the new ones stand in their place for a moment. */

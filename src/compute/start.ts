@@ -1,4 +1,5 @@
 import type { ActivityMonitor } from '../activity/monitor.ts';
+import { withMaintenanceDatabase } from '../postgres/maintenance-database.ts';
 import { messageOf } from '../system/errors.ts';
 import { log } from '../telemetry/log.ts';
 import { applyCatalog, planFor } from './apply-catalog.ts';
@@ -9,9 +10,12 @@ export async function start(server: Server, monitor: ActivityMonitor, signal: Ab
   const { metrics } = server;
   const applySpec = async (): Promise<void> => {
     if (!server.spec.managesCatalog) return;
-    await server.admin.duringStart(async () =>
-      applyCatalog(server, await planFor(server, server.wanted, signal), signal),
-    );
+    const { admin, configuration } = server;
+    configuration.beginCatalogChange({ liftsSizeLimit: true, hasDeltas: server.spec.deltas.length > 0 });
+    await admin.duringStart(async () => {
+      const plan = await withMaintenanceDatabase(admin, signal, () => planFor(server, server.wanted, signal));
+      await applyCatalog(server, plan, signal);
+    });
   };
 
   await startPostgres(server, signal);

@@ -1,8 +1,8 @@
 import { codeOf } from '../system/errors.ts';
 import { Semaphore } from '../system/semaphore.ts';
 import { sleep, withDeadline } from '../system/time.ts';
-import { type AdminAddress, Session } from './session.ts';
 import { AgentSessions } from './agent-sessions.ts';
+import { type AdminAddress, Session } from './session.ts';
 
 /** Where the agent keeps its bookkeeping, and connects unless it has work elsewhere. */
 export const MAINTENANCE_DATABASE = 'postgres';
@@ -147,6 +147,11 @@ export class Admin {
         return session.during(limit, () => work(session));
       }),
     );
+  }
+
+  /** The next use then gets a backend that has cached nothing. */
+  async closeIdle(): Promise<void> {
+    await this.#takeIdle()?.close();
   }
 
   async close(): Promise<void> {

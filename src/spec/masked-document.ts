@@ -21,3 +21,20 @@ function maskConfText(text: string): string {
     isSecretName(name) ? `${start}'${MASK}'` : maskSecrets(line),
   );
 }
+
+/** Puts back each secret that `value` has only as `maskDocument` shows it in `inForce`, so that a shown spec can be sent again. */
+export function unmaskDocument(value: unknown, inForce: unknown, shown = maskDocument(inForce)): unknown {
+  if (typeof value === 'string') return value.includes(MASK) && value === shown ? inForce : value;
+  if (Array.isArray(value) && Array.isArray(inForce) && Array.isArray(shown)) {
+    const nameOf = (item: unknown, index: number): unknown => (isRecord(item) ? (item.name ?? index) : item);
+    const places = new Map(shown.map((item, index) => [nameOf(item, index), index]));
+    return value.map((item: unknown, index) => {
+      const place = places.get(nameOf(item, index)) ?? -1;
+      return unmaskDocument(item, inForce[place], shown[place] ?? null);
+    });
+  }
+  if (!isRecord(value) || !isRecord(inForce) || !isRecord(shown)) return value;
+  return Object.fromEntries(
+    Object.entries(value).map(([key, inner]) => [key, unmaskDocument(inner, inForce[key], shown[key] ?? null)]),
+  );
+}

@@ -17,9 +17,20 @@ export function scramVerifier(password: string, iterations = DEFAULT_ITERATIONS)
 /** Takes either kind of verifier. An MD5 one is salted with the role's name. */
 export async function isOfEmptyPassword(verifier: string, role: string): Promise<boolean> {
   if (verifier.startsWith('md5')) return verifier === `md5${createHash('md5').update(role).digest('hex')}`;
-  const [, iterations, salt = ''] = verifier.split(/[$:]/);
-  if (Number(iterations) > MOST_ITERATIONS_CHECKED) return false;
-  const salted = await promisify(pbkdf2)('', Buffer.from(salt, 'base64'), Number(iterations), 32, 'sha256');
+  return isVerifierOf(verifier, '');
+}
+
+/** False for anything but a SCRAM verifier. */
+export async function isVerifierOf(verifier: string, password: string): Promise<boolean> {
+  const [method, iterations, salt = ''] = verifier.split(/[$:]/);
+  if (method !== 'SCRAM-SHA-256' || Number(iterations) > MOST_ITERATIONS_CHECKED) return false;
+  const salted = await promisify(pbkdf2)(
+    normalise(password),
+    Buffer.from(salt, 'base64'),
+    Number(iterations),
+    32,
+    'sha256',
+  );
   return verifier.endsWith(scramKeys(salted));
 }
 

@@ -2,12 +2,12 @@ import { Admin, MAINTENANCE_DATABASE } from '../postgres/admin.ts';
 import { readControlFile } from '../postgres/control-file.ts';
 import { LOG_TO_STDERR } from '../postgres/log-destination.ts';
 import type { LogRecord } from '../postgres/log-records.ts';
+import { withMaintenanceDatabase } from '../postgres/maintenance-database.ts';
 import { Postmaster } from '../postgres/postmaster.ts';
 import { quoteName, quoteText } from '../postgres/quoting.ts';
-import { describeSqlError, type Session } from '../postgres/session.ts';
+import type { Session } from '../postgres/session.ts';
 import { DEFAULT_ADMIN } from '../spec/agent-options.ts';
 import { formatSetting, type Setting, settingArguments } from '../spec/conf-text.ts';
-import { codeOf } from '../system/errors.ts';
 import { TEMPORARY_SUFFIX } from '../system/files.ts';
 import type { StorageContext } from './context.ts';
 import { formatDirectories } from './modes/access.ts';
@@ -15,7 +15,7 @@ import { findSuperuser } from './recovery/shared-catalogs.ts';
 
 const SETTINGS_FILE = `private.conf${TEMPORARY_SUFFIX}`;
 const ACCESS_FILE = `private-hba.conf${TEMPORARY_SUFFIX}`;
-const NO_SUCH_DATABASE = '3D000';
+
 const ARCHIVE_LIBRARY_SINCE = 15;
 
 export interface PrivateRun {
@@ -44,8 +44,10 @@ export async function runInPrivate<T>(
     const { port } = await postmaster.ready(options.initTimeoutMs, signal);
     const address = { host: socketDirectory, port, user, password: undefined };
     admin = new Admin(address, majorVersion, { synchronous_commit: 'local' });
-    await ensureMaintenanceDatabase(admin, signal);
-    return await admin.useAlone(MAINTENANCE_DATABASE, 'clone', signal, work);
+    const sessions = admin;
+    return await withMaintenanceDatabase(admin, signal, () =>
+      sessions.useAlone(MAINTENANCE_DATABASE, 'clone', signal, work),
+    );
   } finally {
     await admin?.close();
     await postmaster.stop(options.stopTimeoutMs);
@@ -72,17 +74,6 @@ function privacyArguments({ dataDir, socketDirectory }: StorageContext, majorVer
     archive_library: majorVersion >= ARCHIVE_LIBRARY_SINCE ? '' : undefined,
     update_process_title: 'on',
   });
-}
-
-async function ensureMaintenanceDatabase(admin: Admin, signal: AbortSignal): Promise<void> {
-  try {
-    await admin.useAlone(MAINTENANCE_DATABASE, 'clone', signal, () => Promise.resolve());
-  } catch (error) {
-    if (codeOf(error) !== NO_SUCH_DATABASE) throw new Error(describeSqlError(error), { cause: error });
-    await admin.useAlone('template1', 'clone', signal, (session) =>
-      session.query(`CREATE DATABASE ${quoteName(MAINTENANCE_DATABASE)} TEMPLATE template0`),
-    );
-  }
 }
 
 /** Gives the superuser that the agent is to connect as. A role that the cluster has is never given more rights. */

@@ -13,6 +13,9 @@ import type { Spec } from '../spec/spec.ts';
  * is another question, answered in `bootstrap/`. Methods are in the order of their use.
  */
 export interface RunMode {
+  /** Pages come over the network, so a new connection is slow, and a query hangs while their server is down. */
+  readonly hasRemotePages: boolean;
+
   /** Throws the reason if this spec may not use the data directory or the installation. Changes nothing. */
   check(spec: Spec): void | Promise<void>;
   /** Before each start of Postgres. Leaves a directory that it can start in, bootstrapping one if need be. */

@@ -5,6 +5,7 @@ import type { Database } from '../read/snapshot.ts';
 import { clusterStep } from '../steps.ts';
 import type { Step } from '../types.ts';
 import type { Draft } from './draft.ts';
+import { AWAITS_INIT_SQL, awaitsInitSql } from './init-sql.ts';
 
 const ifOther = <T>(wanted: T, actual: T): T | undefined => (wanted === actual ? undefined : wanted);
 
@@ -13,11 +14,16 @@ export function planDatabaseChanges(draft: Draft): Step[] {
     const database = draft.databases.get(wanted.name);
     if (!database) return [];
     warnOfFixedOptions(draft, wanted, database, `cluster.databases[${index}].options`);
+    const usual =
+      draft.isExact && !/^template[01]$/.test(wanted.name)
+        ? { connectionLimit: -1, allowConnections: true, isTemplate: false }
+        : undefined;
+    const limit = awaitsInitSql(draft, wanted) ? undefined : (wanted.connectionLimit ?? usual?.connectionLimit);
     const options = optionsSql({
       creation: {},
-      connectionLimit: ifOther(wanted.connectionLimit, database.connectionLimit),
-      allowConnections: ifOther(wanted.allowConnections, database.allowConnections),
-      isTemplate: ifOther(wanted.isTemplate, database.isTemplate),
+      connectionLimit: ifOther(limit, database.connectionLimit),
+      allowConnections: ifOther(wanted.allowConnections ?? usual?.allowConnections, database.allowConnections),
+      isTemplate: ifOther(wanted.isTemplate ?? usual?.isTemplate, database.isTemplate),
     });
     if (draft.roles.get(wanted.owner)?.oid !== database.ownerOid) options.push(`OWNER TO ${quoteName(wanted.owner)}`);
     if (options.length === 0) return [];
@@ -28,7 +34,8 @@ export function planDatabaseChanges(draft: Draft): Step[] {
 
 export function createDatabase(draft: Draft, wanted: DatabaseSpec): Step {
   const { name, owner } = wanted;
-  const sql = [[`CREATE DATABASE ${quoteName(name)} OWNER ${quoteName(owner)}`, ...optionsSql(wanted)].join(' ')];
+  const options = optionsSql(awaitsInitSql(draft, wanted) ? { ...wanted, connectionLimit: AWAITS_INIT_SQL } : wanted);
+  const sql = [[`CREATE DATABASE ${quoteName(name)} OWNER ${quoteName(owner)}`, ...options].join(' ')];
   if (draft.usesPrivilegedRole) {
     sql.push(`GRANT ALL ON DATABASE ${quoteName(name)} TO ${quoteName(draft.profile.privilegedRole)}`);
   }

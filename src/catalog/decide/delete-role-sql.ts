@@ -5,19 +5,19 @@ import { block } from '../steps.ts';
 /** Each takes several slots in a lock table that may have room for only a few hundred. */
 const TABLES_PER_TRANSACTION = 50;
 
-const variables = (role: number): string => `
+export const variables = (role: number): string => `
   old_owner regrole := ${role}::oid;
   here oid := (SELECT oid FROM pg_database WHERE datname = current_database());
   new_owner regrole := (SELECT datdba FROM pg_database WHERE oid = here);
   item record;`;
 
 /** Whether what the role wrote would gain a superuser's rights by changing hands. */
-const GAINS_RIGHTS = `(SELECT rolsuper FROM pg_authid WHERE oid = new_owner)
+export const PASSES_TO_SUPERUSER = `(SELECT rolsuper FROM pg_authid WHERE oid = new_owner)
           AND NOT (SELECT rolsuper FROM pg_authid WHERE oid = old_owner)`;
 
-/** All are told at once, and then waited for: a session takes its temporary tables and its locks with it. */
+/** Replication connections and background workers too. All are told at once, and then waited for, since they hold locks. */
 export function endSessionsSql(role: number): string[] {
-  const sessions = `FROM pg_stat_activity WHERE usesysid = ${role} AND backend_type = 'client backend'`;
+  const sessions = `FROM pg_stat_activity WHERE usesysid = ${role}`;
   return [`SELECT pg_terminate_backend(pid) ${sessions}`, `SELECT pg_terminate_backend(pid, 5000) ${sessions}`];
 }
 
@@ -67,7 +67,18 @@ const handOverSpecial = (objects: string): string => `
 export function handOverSubscriptionsSql(role: number): string {
   const subscriptions = `
     SELECT 'SUBSCRIPTION' AS kind, subname AS name FROM pg_subscription WHERE subowner = old_owner AND subdbid = here`;
-  return block(`\nDECLARE ${variables(role)}\nBEGIN ${handOverSpecial(subscriptions)}\nEND`);
+  // One that writes to another role's table would do so with the new owner's rights.
+  return block(`
+    DECLARE ${variables(role)}
+    BEGIN
+      FOR item IN
+        SELECT subname FROM pg_subscription s
+        WHERE subowner = old_owner AND subdbid = here AND NOT (SELECT rolsuper FROM pg_authid WHERE oid = old_owner)
+          AND EXISTS (SELECT FROM pg_subscription_rel JOIN pg_class c ON c.oid = srrelid WHERE srsubid = s.oid AND relowner <> old_owner)
+      LOOP
+        EXECUTE format('ALTER SUBSCRIPTION %I DISABLE', item.subname);
+      END LOOP; ${handOverSpecial(subscriptions)}
+    END`);
 }
 
 /** Commits as it goes, so it must be sent on its own. Indexes and serial columns' sequences follow their table. */
@@ -81,7 +92,7 @@ BEGIN
   LOOP
     IF EXISTS (SELECT FROM pg_class WHERE oid = item.oid) THEN
       EXECUTE format('ALTER TABLE %s OWNER TO %s', item.oid::regclass, new_owner);
-      IF item.relkind = 'v' AND current_setting('server_version_num')::int >= 150000 AND ${GAINS_RIGHTS} THEN
+      IF item.relkind = 'v' AND current_setting('server_version_num')::int >= 150000 AND ${PASSES_TO_SUPERUSER} THEN
         EXECUTE format('ALTER VIEW %s SET (security_invoker)', item.oid::regclass);
       END IF;
     END IF;
@@ -108,8 +119,8 @@ BEGIN ${handOverSpecial(special)}
       EXECUTE format('REASSIGN OWNED BY %s TO %s', old_owner, new_owner);
       FOR item IN
         SELECT oid FROM pg_proc WHERE prosecdef AND proowner = new_owner AND oid <> ALL (definers)
-          AND ${GAINS_RIGHTS}
-      LOOP
+          AND ${PASSES_TO_SUPERUSER}
+          LOOP
         EXECUTE format('ALTER ROUTINE %s SECURITY INVOKER', item.oid::regprocedure);
       END LOOP;
       EXECUTE format('DROP OWNED BY %s', old_owner);

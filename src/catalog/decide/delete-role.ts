@@ -3,12 +3,13 @@ import { quoteName } from '../../postgres/quoting.ts';
 import type { DatabaseSpec } from '../../spec/catalog-spec.ts';
 import { shown } from '../../spec/problems.ts';
 import { type RoleDependencies, SHARED_OBJECTS } from '../read/role-dependencies.ts';
-import { clusterStep, oneByOne, stepIn, together } from '../steps.ts';
-import type { Stage, Step } from '../types.ts';
+import { clusterStep, concerning, oneByOne, stepIn, together } from '../steps.ts';
+import type { Job, Stage, Step } from '../types.ts';
+import { confineCodeSql } from './confine-code.ts';
 import { templateOf } from './databases.ts';
+import * as sql from './delete-role-sql.ts';
 import type { RoleDeletion } from './deltas.ts';
 import type { Draft } from './draft.ts';
-import * as sql from './delete-role-sql.ts';
 
 /** Each takes a slot in Postgres's lock table. */
 const DROPS_PER_TRANSACTION = 200;
@@ -45,18 +46,21 @@ export function planRoleDeletions(
       if (hasObjects) contents.push(handOver(deletion, database, 'objects'));
       if (dependsIn.has(origin) && !role.SUPERUSER && hasSuperuserOwner(draft, database)) {
         const handover = `whatever role ${shown(name)} owns in database ${shown(database)} passes to a superuser`;
-        draft.warn(deletion.path, `${handover}; review its rules, views and index expressions`);
+        draft.warn(deletion.path, `${handover}; its functions and views then run with the rights of whoever uses them`);
       }
     }
   }
   const isInMaintenance = ({ database }: Step): boolean => database === MAINTENANCE_DATABASE;
+  const { isStarting } = draft.admin;
+  const contained = (jobs: Job[]): Job[] =>
+    jobs.flatMap((job) => concerning([job.steps[0].database], isStarting, [job]));
   return [
-    oneByOne(shared),
-    byDatabase(subscriptions),
+    concerning([], isStarting, oneByOne(shared)),
+    contained(byDatabase(subscriptions)),
     // On its own, because the first to run also edits the shared objects.
-    oneByOne(contents.filter(isInMaintenance)),
-    byDatabase(contents.filter((step) => !isInMaintenance(step))),
-    ...dropRoles(deletions),
+    concerning([], isStarting, oneByOne(contents.filter(isInMaintenance))),
+    contained(byDatabase(contents.filter((step) => !isInMaintenance(step)))),
+    ...dropRoles(deletions).map((jobs) => concerning([], isStarting, jobs)),
   ];
 }
 
@@ -83,7 +87,7 @@ function canEnter(draft: Draft, { name, path }: RoleDeletion, database: string):
   const isInvalid = draft.databases.get(database)?.isInvalid === true;
   if (draft.willAllowConnections(database) && !isInvalid) return true;
   const obstacle = isInvalid ? 'is invalid; delete it' : 'does not allow connections; allow them, or delete it';
-  draft.refuse(
+  draft.obstruct(
     `${path}.name`,
     `role ${shown(name)} has objects or grants in database ${shown(database)}, which ${obstacle}`,
   );
@@ -94,7 +98,7 @@ function handOver({ name, role: { oid } }: RoleDeletion, database: string, what:
   const statements =
     what === 'subscriptions'
       ? [sql.handOverSubscriptionsSql(oid)]
-      : [sql.handOverTablesSql(oid), sql.handOverRestSql(oid), sql.revokeOthersGrantsSql(oid)];
+      : [confineCodeSql(oid), sql.handOverTablesSql(oid), sql.handOverRestSql(oid), sql.revokeOthersGrantsSql(oid)];
   return stepIn(database, 'release_role', name, statements, ` from its ${what}`);
 }
 

@@ -4,7 +4,7 @@ import { shown } from '../../spec/problems.ts';
 import { shortDigest } from '../../system/digest.ts';
 import type { Bookkeeping } from '../bookkeeping.ts';
 import type { Role } from '../read/roles.ts';
-import { clusterStep, together } from '../steps.ts';
+import { clusterStep, concerning, together } from '../steps.ts';
 import type { Stage, Step } from '../types.ts';
 import type { Draft } from './draft.ts';
 import { dropDatabase } from './drop-database.ts';
@@ -130,7 +130,7 @@ function renameOrDrop(draft: Draft, work: DeltaWork, { delta, path, markDone }: 
   };
   if (delta.action === 'rename_db') {
     draft.databases.set(delta.newName, take(draft.databases, name));
-    work.databaseStages.push(together([rename('database')]));
+    work.databaseStages.push(concerning([name, delta.newName], draft.admin.isStarting, together([rename('database')])));
     return;
   }
   const role = take(draft.roles, name);

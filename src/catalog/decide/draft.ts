@@ -9,6 +9,8 @@ export interface AdminFacts {
   name: string;
   usesPassword: boolean;
   serverVersion: number;
+  /** At a start nobody is there to correct the spec, so what a database's owner has done must not stop it. */
+  isStarting: boolean;
 }
 
 /** A plan in the making: what is wanted, what is there, and what is wrong so far. */
@@ -42,6 +44,15 @@ export class Draft {
       spec.roles.some(({ privileged, inRoles }) => privileged || inRoles.includes(profile.privilegedRole));
   }
 
+  get isExact(): boolean {
+    return this.spec.reconcile === 'exact';
+  }
+
+  /** For what a database's owner can put in the way. */
+  obstruct(path: string, message: string): void {
+    (this.admin.isStarting ? this.warnings : this.problems).push({ path, message });
+  }
+
   refuse(path: string, message: string): void {
     this.problems.push({ path, message });
   }
@@ -56,7 +67,8 @@ export class Draft {
   }
 
   willAllowConnections(database: string): boolean {
-    const wanted = this.listedDatabases.get(database)?.allowConnections;
+    const listed = this.listedDatabases.get(database);
+    const wanted = listed?.allowConnections ?? (listed && this.isExact && database !== 'template0' ? true : undefined);
     return wanted ?? this.databases.get(database)?.allowConnections ?? true;
   }
 }

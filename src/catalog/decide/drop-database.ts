@@ -1,7 +1,7 @@
 import { quoteName } from '../../postgres/quoting.ts';
 import { shown } from '../../spec/problems.ts';
 import type { Database } from '../read/snapshot.ts';
-import { clusterStep, oneByOne, together } from '../steps.ts';
+import { clusterStep, concerning, oneByOne, together } from '../steps.ts';
 import type { Stage } from '../types.ts';
 import type { Draft } from './draft.ts';
 import { dropSubscriptionsIn } from './subscriptions.ts';
@@ -12,7 +12,10 @@ export function dropDatabase(draft: Draft, name: string, database: Database, pat
   const hasSubscriptions = subscriptions.some(({ databaseOid }) => databaseOid === database.oid);
   if (hasSubscriptions && !database.allowConnections) {
     const remedy = 'allow connections to it first, so that they can be dropped';
-    draft.refuse(`${path}.name`, `database ${shown(name)} has subscriptions and does not allow connections; ${remedy}`);
+    draft.obstruct(
+      `${path}.name`,
+      `database ${shown(name)} has subscriptions and does not allow connections; ${remedy}`,
+    );
   }
   const quoted = quoteName(name);
   const sql = database.isTemplate ? [`ALTER DATABASE ${quoted} IS_TEMPLATE false`] : [];
@@ -27,7 +30,7 @@ export function dropDatabase(draft: Draft, name: string, database: Database, pat
   return [
     together(hasSubscriptions ? [dropSubscriptionsIn(name)] : []),
     oneByOne([clusterStep('drop_database', name, sql, database.isInvalid ? ', which is invalid' : '')]),
-  ];
+  ].map((jobs) => concerning([name], draft.admin.isStarting, jobs));
 }
 
 /** An interrupted DROP DATABASE can only be finished. Off Neon storage, that waits until the spec names the database. */

@@ -1,6 +1,7 @@
 import { quoteName } from '../../postgres/quoting.ts';
 import { shown } from '../../spec/problems.ts';
-import { clusterStep } from '../steps.ts';
+import type { Snapshot } from '../read/snapshot.ts';
+import { block, clusterStep } from '../steps.ts';
 import type { Step } from '../types.ts';
 import type { Draft } from './draft.ts';
 
@@ -15,7 +16,12 @@ interface Link {
 }
 
 export function planMemberships(draft: Draft): Step[] {
-  const usable = draft.snapshot.memberships.filter(([, , isUsable]) => isUsable);
+  const surplus = surplusMemberships(draft);
+  // From Postgres 16 a membership goes with that of its grantor.
+  const lost = new Set(surplus.map(([member, group]) => String([member, group])));
+  const usable = draft.snapshot.memberships.filter(
+    ([, group, isUsable, grantor]) => isUsable && !lost.has(String([grantor, group])),
+  );
   const held = new Set(usable.map(([member, group]) => String([member, group])));
   const steps = draft.spec.roles.flatMap(({ name, inRoles, privileged, flags }) => {
     if (inRoles.length === 0) return [];
@@ -34,12 +40,44 @@ export function planMemberships(draft: Draft): Step[] {
         return clusterStep('grant_role', group, [`GRANT ${quoteName(group)} TO ${quoteName(name)}${options}`], to);
       });
   });
-  if (steps.length > 0) refuseCircle(draft);
-  return steps;
+  if (steps.length > 0) refuseCircle(draft, lost);
+  return [...planRevocations(draft, surplus), ...steps];
 }
 
-function refuseCircle(draft: Draft): void {
-  const asked = findCircle(linksOnceApplied(draft)).findLast((link) => link.asked)?.asked;
+type Membership = Snapshot['memberships'][number];
+
+function surplusMemberships({ isExact, spec, roles, profile, snapshot }: Draft): Membership[] {
+  if (!isExact) return [];
+  const allowed = new Map<number | undefined, (number | undefined)[]>();
+  for (const { name, inRoles, privileged } of spec.roles.filter((role) => role.name !== profile.privilegedRole)) {
+    const groups = privileged ? [...inRoles, profile.privilegedRole] : inRoles;
+    allowed.set(
+      roles.get(name)?.oid,
+      groups.map((group) => roles.get(group)?.oid),
+    );
+  }
+  return snapshot.memberships.filter(([member, group]) => allowed.get(member)?.includes(group) === false);
+}
+
+function planRevocations(draft: Draft, surplus: Membership[]): Step[] {
+  if (surplus.length === 0) return [];
+  const names = new Map([...draft.roles].map(([name, { oid }]) => [oid, name]));
+  return surplus.flatMap(([memberOid, groupOid, , grantorOid]) => {
+    const [member, group] = [names.get(memberOid), names.get(groupOid)];
+    // A group that is being deleted takes its members with it.
+    if (member === undefined || group === undefined) return [];
+    const from = ` from ${quoteName(member)}`;
+    const grantedBy = block(
+      `BEGIN EXECUTE format('REVOKE %s FROM %s GRANTED BY %s CASCADE', ${groupOid}::regrole, ${memberOid}::regrole, ${grantorOid}::regrole); END`,
+    );
+    const sql = draft.admin.serverVersion >= 16 ? grantedBy : `REVOKE ${quoteName(group)} FROM ${quoteName(member)}`;
+    return clusterStep('revoke_role', group, [sql], from);
+  });
+}
+
+function refuseCircle(draft: Draft, lost: Set<string>): void {
+  const links = linksOnceApplied(draft).filter(({ member, group }) => !lost.has(String([member, group])));
+  const asked = findCircle(links).findLast((link) => link.asked)?.asked;
   if (!asked) return;
   const [role, group] = [shown(asked.role), shown(asked.group)];
   draft.refuse(asked.path, `role ${role} cannot join ${group}, which is or would be a member of ${role}`);

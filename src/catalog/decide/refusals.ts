@@ -3,7 +3,7 @@ import type { Delta, RoleSpec } from '../../spec/catalog-spec.ts';
 import { didYouMean, MOST_PROBLEMS, shown } from '../../spec/problems.ts';
 import type { Draft } from './draft.ts';
 
-const BOOTSTRAP_SUPERUSER_OID = 10;
+export const BOOTSTRAP_SUPERUSER_OID = 10;
 const SYSTEM_DATABASES = [MAINTENANCE_DATABASE, 'template0', 'template1'];
 
 export const isAboutRole = ({ action }: Delta): boolean => action === 'delete_role' || action === 'rename_role';
@@ -73,16 +73,20 @@ export function checkReferences(draft: Draft): void {
       checkRole(group, path);
     });
   });
-  draft.spec.databases.forEach(({ name, owner, allowConnections, creation: { TEMPLATE: template } }, index) => {
-    const path = `cluster.databases[${index}]`;
-    checkRole(owner, () => `${path}.owner`);
-    if (name === MAINTENANCE_DATABASE && allowConnections === false) {
-      draft.refuse(`${path}.options`, `the agent works in database ${shown(name)}, so it must allow connections`);
-    }
-    if (template === undefined || draft.databases.has(name)) return;
-    if (draft.databases.has(template) || draft.listedDatabases.has(template)) return;
-    unknown('template', template, `${path}.options`, draft.listedDatabases.keys(), draft.databases.keys());
-  });
+  draft.spec.databases.forEach(
+    ({ name, owner, allowConnections, creation: { TEMPLATE: template }, schemas, grants }, index) => {
+      const path = `cluster.databases[${index}]`;
+      checkRole(owner, () => `${path}.owner`);
+      schemas?.forEach((schema, at) => checkRole(schema.owner ?? owner, () => `${path}.schemas[${at}].owner`));
+      grants?.forEach(({ role }, at) => checkRole(role, () => `${path}.grants[${at}].role`));
+      if (name === MAINTENANCE_DATABASE && allowConnections === false) {
+        draft.refuse(`${path}.options`, `the agent works in database ${shown(name)}, so it must allow connections`);
+      }
+      if (template === undefined || draft.databases.has(name)) return;
+      if (draft.databases.has(template) || draft.listedDatabases.has(template)) return;
+      unknown('template', template, `${path}.options`, draft.listedDatabases.keys(), draft.databases.keys());
+    },
+  );
 }
 
 function checkAdmin(draft: Draft, { name, flags, validUntil, password }: RoleSpec, path: string): void {

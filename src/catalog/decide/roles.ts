@@ -5,6 +5,7 @@ import { clusterStep } from '../steps.ts';
 import type { Step } from '../types.ts';
 import type { Draft } from './draft.ts';
 import { planMemberships } from './memberships.ts';
+import { BOOTSTRAP_SUPERUSER_OID } from './refusals.ts';
 
 const PRIVILEGED_FLAGS = { CREATEDB: true, CREATEROLE: true, REPLICATION: true, BYPASSRLS: true };
 
@@ -14,13 +15,28 @@ export function planRoles(draft: Draft): Step[] {
   const steps: Step[] = [];
   const lacksPrivilegedRole = draft.usesPrivilegedRole && !draft.roles.has(privilegedRole);
   if (lacksPrivilegedRole) steps.push(createPrivilegedRole(draft));
-  for (const wanted of draft.spec.roles) {
-    const role = draft.roles.get(wanted.name);
+  for (const listed of draft.spec.roles) {
+    const role = draft.roles.get(listed.name);
+    const wanted = role && draft.isExact ? withEveryAttribute(draft, listed, role) : listed;
     if (role && isPlainlyAsWanted(wanted, role)) continue;
     if (role) steps.push(...alterRole(wanted, role));
     else if (!lacksPrivilegedRole || wanted.name !== privilegedRole) steps.push(createRole(wanted, privilegedRole));
   }
   return steps.concat(planMemberships(draft));
+}
+
+/** What the spec leaves out is as it would be on a new role. The agent and Postgres each keep their superuser. */
+function withEveryAttribute({ admin, profile }: Draft, wanted: RoleSpec, role: Role): RoleSpec {
+  const isPrivilegedRole = wanted.name === profile.privilegedRole;
+  const flags = {
+    ...Object.fromEntries(ROLE_FLAGS.map((flag) => [flag, false])),
+    LOGIN: !isPrivilegedRole,
+    INHERIT: true,
+    ...((wanted.privileged || isPrivilegedRole) && PRIVILEGED_FLAGS),
+    ...wanted.flags,
+  };
+  if (wanted.name === admin.name || role.oid === BOOTSTRAP_SUPERUSER_OID) return wanted;
+  return { ...wanted, flags, connectionLimit: wanted.connectionLimit ?? -1, validUntil: wanted.validUntil ?? Infinity };
 }
 
 /** The usual case, told apart cheaply: a start goes through every role before any of this code is warm. */

@@ -1,7 +1,7 @@
 import { quoteName } from '../../postgres/quoting.ts';
 import { shown } from '../../spec/problems.ts';
 import type { Bookkeeping } from '../bookkeeping.ts';
-import { block, clusterStep, stepIn, together } from '../steps.ts';
+import { block, clusterStep, concerning, stepIn, together } from '../steps.ts';
 import type { Stage, Step } from '../types.ts';
 import type { Draft } from './draft.ts';
 
@@ -31,11 +31,16 @@ export function planInheritedSubscriptions(draft: Draft, bookkeeping: Bookkeepin
   const subscribed = new Set(draft.snapshot.subscriptions.map(({ databaseOid }) => databaseOid));
   const drops = [...draft.databases].flatMap(([name, { oid }]) => {
     if (!subscribed.has(oid)) return [];
-    if (draft.willAllowConnections(name)) return together([dropSubscriptionsIn(name)]);
+    if (draft.willAllowConnections(name))
+      return concerning([name], draft.admin.isStarting, together([dropSubscriptionsIn(name)]));
     const message = `database ${shown(name)} does not allow connections, so it keeps its subscriptions`;
     draft.warn('drop_subscriptions_before_start', message);
     return [];
   });
   const record = clusterStep('record_timeline', draft.profile.timeline, [bookkeeping.markSubscriptionsDropped()]);
-  return [drops, together([{ ...record, description: 'record that the subscriptions were dropped' }])];
+  const databases = drops.flatMap((job) => job.databases ?? []);
+  return [
+    drops,
+    concerning(databases, false, together([{ ...record, description: 'record that the subscriptions were dropped' }])),
+  ];
 }

@@ -1,4 +1,5 @@
 import type { Session } from '../../postgres/session.ts';
+import { grantChangesSql, type GrantRules } from '../grant-rules.ts';
 import { INSTALLED_EXTENSIONS, type InstalledExtension } from './snapshot.ts';
 
 /** What can be seen only from inside a database. */
@@ -6,11 +7,30 @@ export interface Contents {
   extensions: InstalledExtension[];
   /** Whether it has a schema `public` that the admin owns, or that lacks the privileged role's default privileges. */
   publicNeedsWork: boolean;
+  schemas: { name: string; ownerOid: number }[];
+  grantChanges: GrantChange[];
 }
 
-export function readContents(session: Session, privilegedRole: string): Promise<Contents> {
-  return session.one<Contents>(
+/** A role that lacks a privilege, or has one too many. */
+export interface GrantChange {
+  role: string;
+  isGrant: boolean;
+}
+
+export async function readGrantChanges(
+  session: Session,
+  rules: GrantRules,
+  serverVersion: number,
+): Promise<GrantChange[]> {
+  return session.query<GrantChange>(
+    `SELECT DISTINCT role, "isGrant" FROM (${grantChangesSql(rules, serverVersion)}) changes`,
+  );
+}
+
+export function readContents(session: Session, privilegedRole: string): Promise<Omit<Contents, 'grantChanges'>> {
+  return session.one(
     `SELECT (SELECT coalesce(json_agg(item), '[]') FROM (${INSTALLED_EXTENSIONS}) item) AS extensions,
+            (SELECT json_agg(json_build_object('name', nspname, 'ownerOid', nspowner::int8)) FROM pg_namespace) AS schemas,
        EXISTS (
          SELECT FROM pg_namespace schema, pg_database database
          WHERE nspname = 'public' AND datname = current_database() AND (

@@ -38,7 +38,10 @@ export interface MaintenanceDatabase {
 export interface Snapshot {
   roles: Role[];
   databases: Database[];
-  memberships: [memberOid: number, groupOid: number, isUsable: boolean][];
+  memberships: [memberOid: number, groupOid: number, isUsable: boolean, grantorOid: number][];
+  /** Zero stands for every role or every database. The entries are as `name=value`. */
+  sessionDefaults: { roleOid: number; databaseOid: number; entries: string[] }[];
+  maxConnections: number;
   subscriptions: { databaseOid: number; ownerOid: number }[];
   databasesWithSlots: number[];
   /** Those in which the admin's default privileges already name the privileged role. */
@@ -71,7 +74,7 @@ function databases(spec: Spec, version: number): string {
 /** From Postgres 16 a role's creator is a member in name only: it can neither use the role's rights nor become it. */
 function memberships(version: number): string {
   const usable = version >= 16 ? 'inherit_option OR set_option' : 'true';
-  return `SELECT coalesce(json_agg(json_build_array(member::int8, roleid::int8, ${usable})), '[]') FROM pg_auth_members`;
+  return `SELECT coalesce(json_agg(json_build_array(member::int8, roleid::int8, ${usable}, grantor::int8)), '[]') FROM pg_auth_members`;
 }
 
 /** One entry for tables and one for sequences. The bootstrap superuser's ownership is not recorded at all. */
@@ -110,6 +113,7 @@ export interface SnapshotNeeds {
   profile: CatalogProfile;
   version: number;
   includesMaintenance: boolean;
+  includesSessionDefaults: boolean;
 }
 
 /** One prepared statement and one row. A new backend pays for every catalog that it touches, so none is read in vain. */
@@ -117,11 +121,18 @@ export async function readSnapshot(session: Session, needs: SnapshotNeeds): Prom
   const { spec, profile, version } = needs;
   const onNeon = profile.flavour === 'neon';
   const encodings = [...new Set(spec.databases.flatMap(({ creation }) => creation.ENCODING ?? []))];
+  const isExact = spec.reconcile === 'exact';
   const dropsThings = spec.deltas.length > 0 || spec.dropSubscriptionsBeforeStart;
   const parts: Record<keyof Snapshot, string | false> = {
     roles: ROLE_COLUMNS,
-    databases: (onNeon || dropsThings || spec.databases.length > 0) && objects(databases(spec, version)),
-    memberships: spec.roles.some(({ inRoles }) => inRoles.length > 0) && memberships(version),
+    databases: (onNeon || dropsThings || isExact || spec.databases.length > 0) && objects(databases(spec, version)),
+    memberships: (isExact || spec.roles.some(({ inRoles }) => inRoles.length > 0)) && memberships(version),
+    sessionDefaults:
+      needs.includesSessionDefaults &&
+      objects(
+        'SELECT setrole::int8 AS "roleOid", setdatabase::int8 AS "databaseOid", setconfig AS entries FROM pg_db_role_setting',
+      ),
+    maxConnections: "current_setting('max_connections')::int",
     subscriptions:
       dropsThings &&
       objects('SELECT subdbid::int8 AS "databaseOid", subowner::int8 AS "ownerOid" FROM pg_subscription'),

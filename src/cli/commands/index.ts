@@ -38,6 +38,9 @@ export function addSubcommands(program: Command): void {
     run(flags, async () => (await import('./spec.ts')).spec(flags)),
   );
 
+  agentCommand(program, 'export', 'write a spec of the roles and databases that the cluster has').action(
+    (flags: AgentFlags) => run(flags, async () => (await import('./spec.ts')).exportSpec(flags)),
+  );
   agentCommand(
     program,
     'status',

@@ -6,7 +6,6 @@ import { WrongStateError } from '../../compute/states.ts';
 import { check } from '../../spec/check.ts';
 import { Document, readDocument } from '../../spec/document-text.ts';
 import { formatLsn, type Lsn } from '../../spec/lsn.ts';
-import { maskDocument } from '../../spec/masked-document.ts';
 import { SpecError } from '../../spec/problems.ts';
 import { fields, lsn, optional } from '../../spec/schema/building-blocks.ts';
 import { configDocument, specDocument } from '../../spec/schema/document.ts';
@@ -54,7 +53,7 @@ export const operationRoutes: Route[] = [
     body: { schema: configDocument, read: (bytes) => bytes },
     answers: { 200: v.union([configured, plan]) },
     handle: async ({ compute, follower, query, body, headers }) => {
-      const config = await follower.reader.fromRequest(body);
+      const config = await follower.reader.fromRequest(body, compute.spec);
       if (query.dry_run === 'true') return { status: 200, json: await compute.plan(config) };
       const parent = { traceparent: onlyText(headers.traceparent), tracestate: onlyText(headers.tracestate) };
       await compute.configure(config, parent);
@@ -62,18 +61,7 @@ export const operationRoutes: Route[] = [
       return { status: 200, json: compute.status() };
     },
   }),
-  route({
-    method: 'GET',
-    path: '/spec',
-    access: 'token',
-    summary: 'The spec in force, as it was written, with secrets masked',
-    answers: { 200: v.looseObject({}) },
-    handle: ({ compute }) => {
-      const origin = compute.spec?.origin;
-      if (!origin) throw new WrongStateError(compute.state);
-      return { status: 200, json: maskDocument(origin.document) };
-    },
-  }),
+
   route({
     method: 'POST',
     path: '/restart',

@@ -5,6 +5,7 @@ import { companionRoutes } from './companions.ts';
 import { healthRoutes } from './health.ts';
 import { metricsRoutes } from './metrics.ts';
 import { operationRoutes } from './operations.ts';
+import { specRoutes } from './spec.ts';
 import { statusRoutes } from './status.ts';
 import { suspensionRoutes } from './suspension.ts';
 
@@ -12,6 +13,7 @@ import { suspensionRoutes } from './suspension.ts';
 export const ROUTES: Route[] = [
   ...statusRoutes,
   ...operationRoutes,
+  ...specRoutes,
   ...suspensionRoutes,
   ...healthRoutes,
   ...catalogRoutes,

@@ -27,6 +27,7 @@ export const STANDBY_SIGNAL = 'standby.signal';
 
 /** What all modes on stock Postgres have in common: the data is kept, and the agent reaches it over a private socket. */
 export abstract class StockMode implements RunMode {
+  readonly hasRemotePages = false;
   protected readonly context: StorageContext;
   /** Set once the directory holds data that is never deleted. */
   protected kept: KeptMark | undefined;

@@ -34,6 +34,7 @@ const DEFAULT_ACCESS_RULE = 'host all all all md5';
  * start takes a new one.
  */
 export class NeonMode implements RunMode {
+  readonly hasRemotePages = true;
   readonly #context: StorageContext;
   readonly #directory: DisposableDirectory;
   readonly #forbidsOvercommit = kernelForbidsOvercommit();

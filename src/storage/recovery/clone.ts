@@ -1,13 +1,12 @@
 import type { RestoredTo } from '../../api/replication.ts';
 import { readControlFile } from '../../postgres/control-file.ts';
 import type { DataDir } from '../../postgres/data-dir.ts';
-import type { Session } from '../../postgres/session.ts';
+import { describeSqlError, type Session } from '../../postgres/session.ts';
 import { readTimelineHistory } from '../../postgres/timelines.ts';
 import { type Setting, settingsOf } from '../../spec/conf-text.ts';
 import { formatLsn } from '../../spec/lsn.ts';
 import { recoverToOf } from '../../spec/recovery-target.ts';
 import type { Spec } from '../../spec/spec.ts';
-import { messageOf } from '../../system/errors.ts';
 import { log } from '../../telemetry/log.ts';
 import type { StorageContext } from '../context.ts';
 import { ensureAdmin, runInPrivate } from '../private-run.ts';
@@ -64,7 +63,10 @@ export async function finishClone(
     return { ...clone, warnings: silentCommand() };
   } catch (error) {
     signal.throwIfAborted();
-    const reasons = [target.explainFailure(said) ?? messageOf(error), ...(said.ranOutOfWal ? silentCommand() : [])];
+    const reasons = [
+      target.explainFailure(said) ?? describeSqlError(error),
+      ...(said.ranOutOfWal ? silentCommand() : []),
+    ];
     throw new Error(`cannot recover the backup: ${reasons.join('; ')}`, { cause: error });
   }
 

@@ -1,0 +1,61 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Admin } from '../postgres/admin.ts';
+import type { Session } from '../postgres/session.ts';
+import type { DatabaseSpec } from '../spec/catalog-spec.ts';
+
+/** Changes when a role gains or loses an object, or all of its privileges on one. It is read from outside. */
+const FINGERPRINTS = `
+  SELECT datname AS name, pg_database.oid || ' ' || coalesce(hash, 0) || ' ' || coalesce(datacl::text, '') AS fingerprint
+  FROM pg_database LEFT JOIN (
+    SELECT dbid, sum(hashtextextended(concat_ws(' ', classid, objid, objsubid, refobjid, deptype), 0)) AS hash
+    FROM pg_shdepend GROUP BY dbid
+  ) dependencies ON dbid = pg_database.oid`;
+
+export type Fingerprints = ReadonlyMap<string, string>;
+
+export async function readFingerprints(session: Session): Promise<Fingerprints> {
+  const rows = await session.query<{ name: string; fingerprint: string }>({ name: 'fingerprints', text: FINGERPRINTS });
+  return new Map(rows.map(({ name, fingerprint }) => [name, fingerprint]));
+}
+
+interface Visit {
+  wanted: DatabaseSpec;
+  /** The roles that an exact spec listed. */
+  exactFor: string;
+  /** Undefined unless it matched `wanted`. */
+  fingerprint: string | undefined;
+}
+
+const byRun = new WeakMap<Admin, EnteredDatabases>();
+
+/** What each database was last brought in line with, in one run of Postgres. It spares entering most of them again. */
+export class EnteredDatabases {
+  readonly #visits = new Map<string, Visit>();
+
+  static of(admin: Admin): EnteredDatabases {
+    const entered = byRun.get(admin) ?? new EnteredDatabases();
+    byRun.set(admin, entered);
+    return entered;
+  }
+
+  /** Whether the spec asks nothing new of it, so that a failure there is not the spec's fault. */
+  isAskedTheSame(wanted: DatabaseSpec): boolean {
+    const before = this.#visits.get(wanted.name)?.wanted;
+    return before === wanted || isDeepStrictEqual(before, wanted);
+  }
+
+  isKnownToMatch(wanted: DatabaseSpec, exactFor: string, fingerprints: Fingerprints): boolean {
+    const visit = this.#visits.get(wanted.name);
+    const isUnchanged = visit?.fingerprint !== undefined && visit.fingerprint === fingerprints.get(wanted.name);
+    return isUnchanged && visit.exactFor === exactFor && this.isAskedTheSame(wanted);
+  }
+
+  note(visit: Visit): void {
+    this.#visits.set(visit.wanted.name, visit);
+  }
+
+  noteDrift(name: string): void {
+    const visit = this.#visits.get(name);
+    if (visit) visit.fingerprint = undefined;
+  }
+}
