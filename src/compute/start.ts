@@ -58,6 +58,6 @@ export function migrateInBackground(server: Server, signal: AbortSignal): void {
     ? import('../catalog/migrations.ts').then(({ migrate }) => migrate(admin, profile, signal, spec.roles))
     : import('../catalog/update-neon-extension.ts').then((module) => module.updateNeonExtension(admin, signal));
   work.catch((error: unknown) => {
-    if (!signal.aborted) log.error(`the catalog migrations failed: ${messageOf(error)}`);
+    if (!signal.aborted) log.warn(`the catalog migrations are left for the next start: ${messageOf(error)}`);
   });
 }

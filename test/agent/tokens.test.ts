@@ -5,7 +5,10 @@ import { ROUTES } from '../../src/http/routes/table.ts';
 import { call } from '../support/agent-process.ts';
 import { type Agent, startAgent, startSharedAgent } from '../support/agent.ts';
 
-const PUBLIC_ROUTES = ['GET /healthz', 'GET /readyz', 'GET /metrics', 'GET /autoscaling_metrics'];
+const HEALTH_ROUTES = '/ /primary /leader /master /read-write /replica /read-only /health';
+const PUBLIC_ROUTES = `/healthz /readyz /metrics /autoscaling_metrics ${HEALTH_ROUTES}`
+  .split(' ')
+  .map((path) => `GET ${path}`);
 
 const ed = generateKeyPairSync('ed25519');
 const rsa = generateKeyPairSync('rsa', { modulusLength: 2048 });

@@ -68,6 +68,7 @@ test('every operation answers as it is described', async () => {
   for (const path of '/ /primary /leader /master /read-write /read-only /health'.split(' '))
     await call(200, `get ${path}`);
   await call(503, 'get /replica?lag=1MB');
+  for (const path of ['/spec', '/export']) await call(200, `get ${path}`);
   await call(409, 'post /suspend');
   await call(200, 'post /resume');
   await call(200, 'post /check_writability');

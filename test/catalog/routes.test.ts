@@ -204,7 +204,7 @@ describe.runIf(available('pg_dump', hasPgDump))('/database_schema', () => {
     await holder.query('BEGIN; CREATE TABLE held (); COMMIT; BEGIN; LOCK held');
     const dumps = () =>
       catalog.column(
-        "SELECT wait_event_type FROM pg_stat_activity WHERE application_name = 'compute_ctl:database_schema'",
+        "SELECT wait_event_type FROM pg_stat_activity WHERE application_name LIKE 'compute_ctl:database_schema%'",
       );
     const request = get(`${catalog.agent.url}/database_schema?database=shop`, {
       headers: { authorization: `Bearer ${catalog.agent.token}` },

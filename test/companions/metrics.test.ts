@@ -40,10 +40,11 @@ describe('metrics', () => {
   });
 
   test('counting extensions is not activity, but a user is', async () => {
-    const visits = async () =>
-      Number((await agent.sql("SELECT sessions FROM pg_stat_database WHERE datname = 'app'"))[0].sessions);
-    await expect.poll(() => scrape().then(visits), { interval: 300 }).toBeGreaterThan((await visits()) + 4);
-    expect((await agent.status()).last_active).toBeNull();
+    const idleSeconds = () => metric(agent, 'compute_agent_idle_seconds');
+    const lastActive = (await agent.status()).last_active;
+    // Each scrape counts anew, and a session takes up to two seconds to show in the statistics.
+    await expect.poll(idleSeconds, { interval: 100 }).toBeGreaterThan((await idleSeconds()) + 3);
+    expect((await agent.status()).last_active).toBe(lastActive);
 
     const client = await agent.connect(APP_LOGIN);
     await client.query("CREATE EXTENSION citext VERSION '1.6'");

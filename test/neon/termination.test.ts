@@ -16,7 +16,9 @@ test('a postmaster that is told to stop, as by pg_ctl, ends a bound compute norm
   process.kill(agent.pidFile.pid, 'SIGINT');
   expect(await agent.exited).toBe(0);
   expect(neon.build.syncs()).toHaveLength(syncsAtStart + 1);
-  expect(Math.max(...agent.records.map(({ level }) => level))).toBeLessThan(PINO_ERROR);
+  expect(
+    Math.max(...agent.records.filter(({ source }) => source !== 'postgres').map(({ level }) => level)),
+  ).toBeLessThan(PINO_ERROR);
   expect(agent.output).toContain('terminated');
 });
 

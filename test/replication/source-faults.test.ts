@@ -38,7 +38,7 @@ describe('a copy that cannot be made says why, and leaves no slot and no files',
     await source.agent.sql(`CREATE TABLESPACE fast LOCATION '${location}'`);
     onTestFinished(() => source.agent.sql('DROP TABLESPACE fast'));
     const { agent, error } = await failedStart({ spec: replicaOf(source.agent.pgPort) });
-    expect(error).toContain(`has tablespaces (${location}), which are not supported`);
+    expect(error).toContain(`has tablespaces (${location}) that the spec gives no place`);
     await expectNothingLeft(agent);
   });
 

@@ -123,7 +123,7 @@ describe('problems', () => {
     [local({ roles: {} }), 'cluster.roles: must be a list, not an object'],
     [local({}, { local_proxy_config: [] }), 'local_proxy_config: must be an object, not a list'],
     [local({}, { databricks_settings: {} }), 'databricks_settings: is not supported'],
-    [local({}, { reconfigure_concurrency: 0 }), 'reconfigure_concurrency: must be at least 1'],
+    [local({}, { reconfigure_concurrency: -1 }), 'reconfigure_concurrency: must be at least 0'],
     [local({}, { pgbouncer_settings: { a: 'b\nc = d' } }), 'pgbouncer_settings.a: must be one line'],
     [role({ name: 'é'.repeat(32) }), 'is 64 bytes long, over the limit of 63 bytes'],
     [role({ name: 'a\0b' }), 'cluster.roles[0].name: has a NUL character'],

@@ -52,8 +52,9 @@ test('any value in any field is refused by its path, or is accepted by the JSON 
   const matchesSchema = new Ajv2020({ strictRequired: false }).compile(specJsonSchema());
   const property = fc.property(fc.constantFrom(...pathsIn(RICH_SPEC)), fc.jsonValue({ maxDepth: 1 }), (path, value) => {
     const text = JSON.stringify(replaced(RICH_SPEC, path, value));
-    const { errors } = validateConfigText(text);
-    if (errors.length === 0) expect(matchesSchema(JSON.parse(text))).toBe(true);
+    const { errors, config } = validateConfigText(text);
+    // A bad role is ignored with a warning where compute_ctl would not look at it.
+    if (errors.length === 0 && !config.spec?.ignoredEntries) expect(matchesSchema(JSON.parse(text))).toBe(true);
     for (const error of errors) {
       expect(error.path).not.toBe('');
       expect(error.message).not.toMatch(/Invalid |Cannot read|undefined|\n/);

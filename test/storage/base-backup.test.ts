@@ -16,13 +16,16 @@ const resultSet = (...rows: (string | null)[][]): BackendMessage[] => [
   { kind: 'commandComplete', tag: 'SELECT' },
 ];
 
-function answerOf(version: number, chunks: Uint8Array[], tablespaces: string[][] = []): BackendMessage[] {
+function answerOf(version: number, chunks: Uint8Array[]): BackendMessage[] {
+  const manifest =
+    version < 15 ? [{ kind: 'copyDone' }, { kind: 'copyOut' }, copyData('{}')] : [copyData('m'), copyData('d{}')];
   const typed = chunks.flatMap((chunk) => [copyData('d', chunk), copyData('p', new Uint8Array(8))]);
   return [
     ...resultSet(['0/2000028', '1']),
-    ...resultSet(...tablespaces, [null, null, '3']),
+    ...resultSet([null, null, '3']),
     { kind: 'copyOut' },
     ...(version < 15 ? chunks.map((chunk) => copyData(chunk)) : [copyData('nbase.tar\0\0'), ...typed]),
+    ...manifest,
     { kind: 'copyDone' },
     ...resultSet(['1/2000100', '1']),
     { kind: 'commandComplete', tag: 'BASE_BACKUP' },
@@ -67,15 +70,11 @@ describe.each([14, 15])('the base backup of Postgres %i', (version) => {
     const property = fc.asyncProperty(chunks, fc.nat(), stray, async (content, place, message) => {
       const answer = answerOf(version, content);
       const at = place % (answer.length + 1);
-      const [opens, closes] = ['copyOut', 'copyDone'].map((kind) => answer.findIndex((each) => each.kind === kind));
-      answer.splice(at, 0, at > opens && at <= closes ? message : copyData('d'));
+      const isInCopy =
+        answer.slice(0, at).findLast(({ kind }) => kind === 'copyOut' || kind === 'copyDone')?.kind === 'copyOut';
+      answer.splice(at, 0, isInCopy ? message : copyData('d'));
       await expect(receive(version, answer)).rejects.toThrow(ProtocolError);
     });
     await fc.assert(property, RUNS);
-  });
-
-  it('is refused if it has tablespaces, which are named', async () => {
-    const answer = answerOf(version, [], [['16400', '/mnt/fast', '1']]);
-    await expect(receive(version, answer)).rejects.toThrow('has tablespaces (/mnt/fast)');
   });
 });

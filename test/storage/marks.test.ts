@@ -21,7 +21,6 @@ describe('a data directory', () => {
   it.each<[string, Record<string, string>]>([
     ['an unfinished download', { ...marked(UNFINISHED), PG_VERSION: '15' }],
     ['a first mark that a kill left half written', { [`${MARK_FILE}.agent-tmp`]: '{"ver' }],
-    ['data from Neon storage', { 'zenith.signal': '', PG_VERSION: '15' }],
   ])('is emptied if it holds %s', async (_, files) => {
     const dataDir = directoryWith(files);
     await emptyDirectory(dataDir, UNFINISHED.origin);
@@ -32,6 +31,16 @@ describe('a data directory', () => {
   it.each<[string, Record<string, string>, string]>([
     ["kept data, even beside Neon's signal", { ...marked(KEPT), 'neon.signal': '' }, 'never deleted'],
     ["someone else's cluster", { PG_VERSION: '15' }, 'a Postgres cluster that the agent did not create'],
+    [
+      'a cluster with a signal file of Neon',
+      { 'zenith.signal': '', PG_VERSION: '15' },
+      'seems to come from Neon storage',
+    ],
+    [
+      'data from Neon storage',
+      marked({ state: 'disposable', origin: 'neon', promoted: false }),
+      'this spec does not name',
+    ],
     ['a damaged mark', { [MARK_FILE]: '{"version": 1, "sta', 'neon.signal': '' }, 'is damaged'],
     ['a mark from a later release', marked({ ...UNFINISHED, version: 3 }), 'from a newer compute-agent'],
   ])('is left as it is if it holds %s', async (_, files, reason) => {

@@ -10,7 +10,7 @@ import type { BaseBackup } from '../bootstrap/first-copy.ts';
 import { findSuperuser } from '../recovery/shared-catalogs.ts';
 import { checkStreamable, passfileFor, promotionGuards, standbyOverrides } from '../recovery/standby-settings.ts';
 import { Standby } from '../replication/standby.ts';
-import type { ModeConfiguration, ModeStatus, ServerControl } from '../run-mode.ts';
+import type { CatalogOverrides, LaunchOptions, ModeConfiguration, ModeStatus, ServerControl } from '../run-mode.ts';
 import { originOf } from './kept-rules.ts';
 import { STANDBY_SIGNAL, StockMode } from './stock-mode.ts';
 
@@ -56,6 +56,12 @@ export abstract class StandbyMode extends StockMode {
       overrides: [...base.overrides, ...standbyOverrides(this.context, spec)],
       files: { ...base.files, ...passfileFor(spec) },
     };
+  }
+
+  override launchOptions(spec: Spec, overrides: CatalogOverrides): LaunchOptions {
+    const base = super.launchOptions(spec, overrides);
+    // Here it also outranks ALTER SYSTEM.
+    return { ...base, args: [...base.args, '-c', 'recovery_target_action=pause'] };
   }
 
   async start(server: ServerControl, spec: Spec, signal: AbortSignal): Promise<void> {

@@ -61,14 +61,14 @@ function recoverySettings(spec: Spec, passfile: string, name: string): Setting[]
   return settingsOf({
     hot_standby: 'on',
     restore_command: walSourcesOf(spec).restoreCommand,
-    // Also against a file that the spec includes.
-    recovery_target_action: 'pause',
+
     primary_conninfo: streams ? primaryConninfo(storage.source, passfile, name) : undefined,
     // A paused server would hold the slot's WAL for ever.
     primary_slot_name: streams && mode.kind === 'replica' ? storage.slot : undefined,
     ...(mode.kind === 'static' && {
       recovery_target_lsn: formatLsn(mode.lsn),
       recovery_target_inclusive: 'off',
+      recovery_target_action: 'pause',
     }),
   });
 }

@@ -52,6 +52,9 @@ export async function lookAtReplay(admin: Admin, signal: AbortSignal): Promise<R
 }
 
 /** The source has raised a setting that a standby must match. Postgres records it in pg_control, and then pauses. */
-export function needsHigherLimits(dataDir: DataDir, { isPaused, limits }: Replay): boolean {
+export function needsHigherLimits(
+  dataDir: DataDir,
+  { isPaused, limits }: Pick<Replay, 'isPaused' | 'limits'>,
+): boolean {
   return isPaused && raisedLimits(settingsOf(limits), readControlFile(dataDir).limits).length > 0;
 }

@@ -26,7 +26,6 @@ export class ReplicationWatch {
   #askedAt = -Infinity;
   /** Since when the source has been willing, and the receiver has not streamed. */
   #willingSince: number | undefined;
-  #needsHigherLimits = false;
 
   constructor(dataDir: DataDir, server: ServerControl, spec: Spec) {
     this.#dataDir = dataDir;
@@ -61,7 +60,7 @@ export class ReplicationWatch {
       lag_bytes: lag === undefined ? null : Math.max(0, Number(lag)),
       error: error ?? null,
     });
-    if (this.#needsHigherLimits && isPaused) {
+    if (this.#previous && needsHigherLimits(this.#dataDir, { limits: this.#previous.limits, isPaused })) {
       return report('paused', 'the source has raised a setting that a standby must match; POST /restart to follow it');
     }
     if (isPaused) return report('paused');
@@ -73,7 +72,7 @@ export class ReplicationWatch {
   async #look(signal: AbortSignal): Promise<void> {
     const previous = this.#previous;
     const replay = (this.#previous = await lookAtReplay(this.#server.admin, signal));
-    this.#needsHigherLimits = needsHigherLimits(this.#dataDir, replay);
+
     // A stream that cannot work begins like any other, and fails a moment later.
     const isSteady = replay.isStreaming && replay.receiverPid === previous?.receiverPid;
     const hasMoved = previous !== undefined && replay.replayed > previous.replayed;
