@@ -88,10 +88,13 @@ const AGENT_FIELDS: Record<string, (config: ComputeConfig) => unknown> = {
   activity: ({ spec }) => spec.activity,
 };
 
+const KEPT_WHEN_LEFT_OUT = ['pgbouncer_settings', 'local_proxy_config'];
+
 function agentSteps(current: ComputeConfig, next: ComputeConfig): PlanStep[] {
-  const changed = Object.entries(AGENT_FIELDS).filter(
-    ([, valueIn]) => !isDeepStrictEqual(valueIn(current), valueIn(next)),
-  );
+  const changed = Object.entries(AGENT_FIELDS).filter(([field, valueIn]) => {
+    const staysAsItIs = valueIn(next) === undefined && KEPT_WHEN_LEFT_OUT.includes(field);
+    return !staysAsItIs && !isDeepStrictEqual(valueIn(current), valueIn(next));
+  });
   return changed.map(([field]) => stepWithoutSql('configure', field, `put the new ${field} in force`));
 }
 

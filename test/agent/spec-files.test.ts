@@ -2,6 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { statSync, symlinkSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { expect, test } from 'vitest';
+import { valueOf } from '../replication/source.ts';
 import type { Agent } from '../support/agent-process.ts';
 import { startAgent } from '../support/agent.ts';
 import { PROGRAM, scratchDirectory, testNode } from '../support/machine.ts';

@@ -2,6 +2,7 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { parse, stringify } from 'yaml';
+import { valueOf } from '../replication/source.ts';
 import { prepareAgent, startAgent } from '../support/agent.ts';
 import { localSpec, withPort } from '../support/specs.ts';
 import { waitUntil } from '../support/wait.ts';
@@ -78,7 +79,9 @@ describe('grants', () => {
       roles: [...ROLES, { name }],
       databases: [{ name: 'odd', owner: 'boss', schemas: [{ name }], grants }],
     });
-    expect(await catalog.value("SELECT has_schema_privilege($1, $1::text, 'CREATE')", 'odd', [name])).toBe(true);
+    expect(await catalog.value("SELECT has_schema_privilege($1::name, $1::name::text, 'CREATE')", 'odd', [name])).toBe(
+      true,
+    );
     expect(await catalog.value("SELECT pg_has_role($1, 'pg_read_all_data', 'USAGE')", 'postgres', [name])).toBe(false);
   });
 

@@ -1,6 +1,7 @@
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { parseConnstring } from '../../src/spec/connstring.ts';
 import { Source } from '../../src/storage/replication/source.ts';
+import { valueOf } from '../replication/source.ts';
 import { startAgent } from '../support/agent.ts';
 import { APP_LOGIN, localSpec, scramVerifier } from '../support/specs.ts';
 import { waitUntil } from '../support/wait.ts';

@@ -2,10 +2,10 @@ import { execFileSync } from 'node:child_process';
 import { chownSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
+import { findProgram } from '../../src/system/programs.ts';
 import { startAgent } from '../support/agent.ts';
 import { available } from '../support/available.ts';
 import { postgresUser, scratchDirectory } from '../support/machine.ts';
-import { findProgram } from '../../src/system/programs.ts';
 import { waitUntil } from '../support/wait.ts';
 import {
   addNote,

@@ -5,7 +5,7 @@ import { available } from '../support/available.ts';
 import { testPostgres } from '../support/machine.ts';
 import { PlainPostgres, walArchive } from '../support/plain-postgres.ts';
 import { localSpec, withPort } from '../support/specs.ts';
-import { failedStart, notesOf, replicationIn } from './source.ts';
+import { failedStart, notesOf, replicationIn, valueOf } from './source.ts';
 
 const archive = walArchive();
 let source: PlainPostgres;

@@ -3,7 +3,7 @@ import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { findProgram } from '../../src/system/programs.ts';
-import { failedStart, notesOf } from '../replication/source.ts';
+import { failedStart, notesOf, valueOf } from '../replication/source.ts';
 import type { Agent } from '../support/agent-process.ts';
 import { startAgent } from '../support/agent.ts';
 import { available } from '../support/available.ts';

@@ -1,5 +1,5 @@
 import { beforeAll, describe, expect, it } from 'vitest';
-import { failedStart } from '../replication/source.ts';
+import { failedStart, valueOf } from '../replication/source.ts';
 import { startAgent } from '../support/agent.ts';
 import { available } from '../support/available.ts';
 import { testPostgres } from '../support/machine.ts';

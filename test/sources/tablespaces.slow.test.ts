@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { expectToFollow, failedStart, notesOf } from '../replication/source.ts';
+import { expectToFollow, failedStart, notesOf, valueOf } from '../replication/source.ts';
 import { startAgent } from '../support/agent.ts';
 import { available } from '../support/available.ts';
 import { testPostgres } from '../support/machine.ts';

@@ -34,7 +34,7 @@ test.each([
   ['a key that is given twice', 'storage: {kind: local}\nstorage: {kind: local}\n', /line 2, column 1/],
   ['a tab', 'storage:\n\tkind: local\n', /line 2, column 1/],
   ['a second document', 'storage: {kind: local}\n---\nstorage: {kind: local}\n', /document/],
-  ['aliases that multiply', `a0: &a0 x\n${BOMB}\n`, /alias/i],
+  ['aliases that multiply', `a0: &a0 x\n${BOMB}\n`, /over the limit of \d+ values/],
   ['deep nesting', `a: ${'['.repeat(5000)}${']'.repeat(5000)}`, /64/],
 ])('%s is refused', (_, text, words) => {
   expect(read(text).errors.map(formatProblem).join()).toMatch(words);
