@@ -27,6 +27,7 @@ COPY --from=build /opt/compute-agent/dist ./dist
 COPY deploy/spec.json /etc/compute-agent/spec.json
 RUN ln -s /opt/compute-agent/dist/compute-agent.cjs /usr/local/bin/compute-agent \
   && ln -s /opt/compute-agent/dist/compute-agent.cjs /usr/local/bin/compute_ctl \
+  && ln -s /opt/compute-agent/dist/fast-import.cjs /usr/local/bin/fast_import \
   && mkdir -p /var/lib/postgresql \
   && chown postgres:postgres /var/lib/postgresql
 # One run leaves V8's code cache, which speeds up every start and which the image's user could not write.

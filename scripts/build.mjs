@@ -7,16 +7,27 @@ import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { build } from 'esbuild';
 import { deferredModules } from './deferred-modules.mjs';
+import { licenceNotices } from './licence-notices.mjs';
 
 const require = createRequire(import.meta.url);
 const root = join(import.meta.dirname, '..');
 const dist = join(root, 'dist');
-const { dependencies } = JSON.parse(fs.readFileSync(join(root, 'package.json'), 'utf8'));
+const { dependencies, devDependencies } = JSON.parse(fs.readFileSync(join(root, 'package.json'), 'utf8'));
 
 /** Needed before Postgres can be started, so they are in the agent's own bundle. */
 const INLINED = ['commander', 'fastest-levenshtein', 'jsonc-parser', 'pino', 'valibot'];
-/** A bundle each, loaded while Postgres starts. All other libraries stay in node_modules until they are used. */
-const BUNDLED_APART = ['fastify', 'jose', 'pg'];
+const scoped = (scope) => Object.keys(devDependencies).filter((name) => name.startsWith(`@${scope}/`));
+/** Bundles that load when one of their libraries is first used. All others are installed beside the package. */
+const BUNDLED_APART = {
+  fastify: ['fastify'],
+  jose: ['jose'],
+  pg: ['pg'],
+  grpc: scoped('grpc'),
+  opentelemetry: scoped('opentelemetry'),
+};
+const LIBRARIES = [...Object.keys(dependencies), ...INLINED, ...Object.values(BUNDLED_APART).flat()];
+/** The files that have gone into a bundle. */
+const bundledFiles = new Set();
 /** Parts of those that the agent never uses. */
 const UNUSED = ['@fastify/ajv-compiler', '@fastify/fast-json-stringify-compiler', 'light-my-request', 'pg-native'];
 
@@ -30,7 +41,8 @@ const common = {
 };
 
 async function compile(options) {
-  const { outputFiles } = await build({ ...common, ...options });
+  const { outputFiles, metafile } = await build({ ...common, ...options, metafile: true });
+  for (const path of Object.keys(metafile.inputs)) bundledFiles.add(path);
   return outputFiles[0].text;
 }
 
@@ -43,11 +55,11 @@ function install(name, content, mode = 0o644) {
 }
 
 /** Writes a function for the launcher to call, and gives its digest. */
-async function buildBundle(name, entryPoint, inlined = []) {
+async function buildBundle(name, entry, inlined) {
   const bundle = await compile({
-    entryPoints: [entryPoint],
+    ...entry,
     format: 'cjs',
-    external: [...Object.keys(dependencies).filter((other) => other !== name && !inlined.includes(other)), ...UNUSED],
+    external: [...LIBRARIES.filter((other) => !inlined.includes(other)), ...UNUSED],
     alias: { 'jsonc-parser': 'jsonc-parser/lib/esm/main.js' },
     plugins: [deferredModules],
     // Code in a vm.Script has no import(), and the ESM loader is slow to start anyway.
@@ -71,16 +83,28 @@ async function buildLauncher(name, entry, digests) {
   const launcher = await compile({
     entryPoints: ['src/cli/launcher.ts'],
     format: 'cjs',
-    define: { BUNDLES: JSON.stringify(digests), ENTRY: JSON.stringify(entry) },
+    define: {
+      BUNDLES: JSON.stringify(digests),
+      LIBRARIES: JSON.stringify(BUNDLED_APART),
+      ENTRY: JSON.stringify(entry),
+    },
     banner: { js: '#!/usr/bin/env node' },
   });
   install(name, launcher, 0o755);
 }
 
 async function buildPrograms() {
-  const digests = { agent: await buildBundle('agent', 'src/cli/main.ts', INLINED) };
-  for (const name of BUNDLED_APART) digests[name] = await buildBundle(name, require.resolve(name));
-  digests.importer = await buildBundle('importer', 'src/cli/fast-import/main.ts', INLINED);
+  const digests = {
+    agent: await buildBundle('agent', { entryPoints: ['src/cli/main.ts'] }, INLINED),
+    importer: await buildBundle('importer', { entryPoints: ['src/cli/fast-import/main.ts'] }, INLINED),
+  };
+  for (const [name, libraries] of Object.entries(BUNDLED_APART)) {
+    const contents = libraries
+      .map((library) => `module.exports['${library}'] = () => require('${library}');`)
+      .join('\n');
+    digests[name] = await buildBundle(name, { stdin: { contents, resolveDir: root } }, libraries);
+  }
+  install('THIRD-PARTY-NOTICES.txt', licenceNotices(root, bundledFiles));
   await buildLauncher('compute-agent.cjs', 'agent', digests);
   await buildLauncher('fast-import.cjs', 'importer', digests);
   install('page-service.proto', fs.readFileSync(join(root, 'src/storage/neon/page-service.proto'), 'utf8'));

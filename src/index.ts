@@ -1,4 +1,4 @@
-export type { Activity, ActivityCause } from './api/activity.ts';
+export type { Activity, ActivityCause, Suspended } from './api/activity.ts';
 export { AgentClient, AgentError, UnreachableError } from './api/client.ts';
 export type { AgentEvent, CallOptions, ClientOptions, ConfigInput } from './api/client.ts';
 export type {
@@ -10,9 +10,9 @@ export type {
   Terminated,
   TerminateMode,
 } from './api/operations.ts';
-export type { Lease, StartMetricsBody, State, Status } from './api/status.ts';
+export type { Lease, StartMetricsBody, State, Status, UnappliedSetting } from './api/status.ts';
 export type { Progress } from './api/progress.ts';
-export type { Replication } from './api/replication.ts';
+export type { Replication, RestoredTo } from './api/replication.ts';
 export { formatLsn, type Lsn, parseLsn } from './spec/lsn.ts';
 export { parseConfig, parseConfigText } from './spec/parse.ts';
 export { type Problem, SpecError } from './spec/problems.ts';

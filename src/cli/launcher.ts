@@ -7,6 +7,8 @@ import { createPassableDirectory, stateDirectory } from '../system/directories.t
 
 /** Set by the build: each bundle's digest. V8 checks a cache's version and flags, but of the source only the length. */
 declare const BUNDLES: Record<string, string>;
+/** Set by the build: the libraries in each bundle that is not a program. */
+declare const LIBRARIES: Record<string, string[]>;
 /** Set by the build: the bundle that is this program. */
 declare const ENTRY: string;
 
@@ -55,9 +57,13 @@ type Bundle = (require: (name: string) => unknown, module: { exports: unknown },
 const requireInstalled = createRequire(__filename);
 const loaded = new Map<string, { exports: unknown }>();
 
+function requireLibrary(library: string): unknown {
+  const bundle = Object.keys(LIBRARIES).find((name) => LIBRARIES[name]?.includes(library));
+  return bundle ? (load(bundle) as Record<string, () => unknown>)[library]?.() : requireInstalled(library);
+}
+
 function load(name: string): unknown {
-  const digest = Object.hasOwn(BUNDLES, name) ? BUNDLES[name] : undefined;
-  if (digest === undefined) return requireInstalled(name);
+  const digest = BUNDLES[name] ?? '';
   if (loaded.has(name)) return loaded.get(name)?.exports;
 
   const filename = join(__dirname, `${name}.cjs`);
@@ -67,7 +73,7 @@ function load(name: string): unknown {
   if (!cachedData || script.cachedDataRejected) setTimeout(writeCache, WRITE_CACHE_AFTER_MS, cacheName, script).unref();
   const module = { exports: {} };
   loaded.set(name, module);
-  (script.runInThisContext() as Bundle)(load, module, filename);
+  (script.runInThisContext() as Bundle)(requireLibrary, module, filename);
   return module.exports;
 }
 
