@@ -1,11 +1,12 @@
 import { rmSync } from 'node:fs';
 import { testPostgres } from '../test/support/machine.ts';
+import { postgresDirectory } from '../test/support/plain-postgres.ts';
 import { localSpec } from '../test/support/specs.ts';
 import { alternate, printFigure, printLeftOut, printRatio, timed } from './compare.ts';
-import { asPostgres, configure, postgresDirectory, run, withAgent, worstStatusDelay } from './programs.ts';
+import { asPostgres, configure, run, withAgent, worstStatusDelay } from './programs.ts';
 import { VERIFIER } from './specs.ts';
 
-const WORK = '1 GB base backup, synced';
+const WORK = '1 GB base backup, synced and checked against its manifest';
 const ONE_GIGABYTE = `CREATE TABLE public.bulk AS SELECT n, repeat(md5(n::text), 30) FROM generate_series(1, 1000000) n`;
 
 export async function backup() {
@@ -40,7 +41,7 @@ export async function backup() {
     const samples = await alternate(5, { ours: () => copy((_, done) => done), theirs });
     // Apart, because the polling takes a good part of a core.
     await copy(async (replica, done) => (delay = await worstStatusDelay(replica, done)));
-    printRatio(WORK, samples.ours, samples.theirs, 'ms', { atMost: 1.3 });
+    printRatio(WORK, samples.ours, samples.theirs, 'ms', { atMost: 1 });
     printFigure('Worst `/status` delay during such a backup', delay, 'ms', { under: 100 });
   });
 }

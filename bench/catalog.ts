@@ -13,17 +13,31 @@ const applying = (agent: Agent, spec: object) => {
   return timed(() => configure(agent, body));
 };
 
+async function enterEachDatabase(agent: Agent) {
+  for (const database of names('db', 100)) {
+    const client = await admin(agent, database);
+    await client.query('SELECT 1');
+    await client.end();
+  }
+}
+
+export function unchangedGrants() {
+  const spec = largeSpec(101, 100);
+  for (const database of spec.cluster.databases) database.grants = [{ role: 'role_100', access: 'write' }];
+  return withAgent({ spec }, async (agent) => {
+    const samples = await alternate(15, {
+      visits: () => timed(() => enterEachDatabase(agent)),
+      same: () => applying(agent, spec),
+    });
+    printRatio('Unchanged spec, grants in each of 100 databases', samples.same, samples.visits, 'ms', { faster: 20 });
+  });
+}
+
 export function unchanged() {
   const [spec, tenfoldSpec] = [1000, 10_000].map((roles) => largeSpec(roles, 100, 'role', VERIFIER));
   return withAgent({ spec }, (agent) =>
     withAgent({ spec: tenfoldSpec }, async (tenfold) => {
-      const visitEach = async () => {
-        for (const database of names('db', 100)) {
-          const client = await admin(agent, database);
-          await client.query('SELECT 1');
-          await client.end();
-        }
-      };
+      const visitEach = () => enterEachDatabase(agent);
       const samples = await alternate(15, {
         visits: () => timed(visitEach),
         same: () => applying(agent, spec),

@@ -4,23 +4,28 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { testPostgres } from '../test/support/machine.ts';
 import { APP, localSpec } from '../test/support/specs.ts';
 import { backup } from './backup.ts';
-import { bind } from './bind.ts';
-import { newDatabases, newRoles, unchanged } from './catalog.ts';
+import { newDatabases, newRoles, unchanged, unchangedGrants } from './catalog.ts';
 import { TABLE_HEAD } from './compare.ts';
+import { importing } from './import.ts';
+import { neon } from './neon.ts';
 import { patroni } from './patroni.ts';
 import { withAgent } from './programs.ts';
 import { restart } from './restart.ts';
+import { resume } from './resume.ts';
 import { idle, status } from './serving.ts';
 
 const BENCHMARKS = {
-  bind,
+  neon,
   restart,
+  resume,
   patroni,
   unchanged,
   roles: newRoles,
   status,
   idle,
   backup,
+  import: importing,
+  grants: unchangedGrants,
   databases: newDatabases,
 };
 

@@ -6,10 +6,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { findProgram } from '../src/system/programs.ts';
 import type { Agent } from '../test/support/agent-process.ts';
 import { freePort, testPostgres } from '../test/support/machine.ts';
+import { postgresDirectory } from '../test/support/plain-postgres.ts';
 import { APP, APP_LOGIN, localSpec } from '../test/support/specs.ts';
 import { waitUntil } from '../test/support/wait.ts';
 import { alternate, printLeftOut, printRatio, timed } from './compare.ts';
-import { asPostgres, postgresDirectory, run, withAgent } from './programs.ts';
+import { asPostgres, run, withAgent } from './programs.ts';
 
 const WORK = 'Restart until the first query, against Patroni';
 

@@ -1,11 +1,11 @@
 import { spawn, type SpawnOptions } from 'node:child_process';
 import { once } from 'node:events';
-import { chownSync, mkdirSync, readFileSync, watch } from 'node:fs';
+import { readFileSync, watch } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { readIfExists } from '../src/system/files.ts';
 import { Agent, type AgentWish } from '../test/support/agent-process.ts';
-import { postgresUser, scratchDirectory } from '../test/support/machine.ts';
+import { postgresUser } from '../test/support/machine.ts';
 
 // It adds 50 ms to every start of Node, which would flatter the ratios.
 delete process.env.NODE_EXTRA_CA_CERTS;
@@ -15,13 +15,6 @@ export const asPostgres = { uid: postgresUser?.uid, gid: postgresUser?.gid, cwd:
 export async function run(program: string, args: string[], options: SpawnOptions = {}) {
   const [code] = await once(spawn(program, args, { stdio: ['ignore', 'ignore', 'inherit'], ...options }), 'exit');
   if (code !== 0) throw new Error(`${program} exited with ${code}`);
-}
-
-export function postgresDirectory() {
-  const path = join(scratchDirectory(), 'data');
-  mkdirSync(path, { mode: 0o700 });
-  if (postgresUser) chownSync(path, postgresUser.uid, postgresUser.gid);
-  return path;
 }
 
 /** Resolves the moment that Postgres is ready, with a function that stops it. */

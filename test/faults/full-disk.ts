@@ -24,6 +24,8 @@ function fill(disk: string, spareBytes: number) {
 
 export async function fullDisk(round: Round) {
   const { random } = round;
+  // Larger segments would fill the small disk by themselves.
+  round.world.initdb.wal_segment_size_mb = Math.min(round.world.initdb.wal_segment_size_mb, 16);
   const disk = scratchDirectory();
   execFileSync('mount', [...MOUNT, disk]);
   round.afterwards(() => execFileSync('umount', ['--lazy', disk]));

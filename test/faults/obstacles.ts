@@ -1,13 +1,13 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { chmodSync, writeFileSync } from 'node:fs';
+import { chmodSync, statSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { expect } from 'vitest';
 import { describeProcess } from '../../src/system/processes.ts';
 import type { Agent } from '../support/agent-process.ts';
-import { postgresUser } from '../support/machine.ts';
 import { localSpec } from '../support/specs.ts';
+import { expectTrueClaims } from './claims.ts';
 import { BASE_SPEC, CLUSTER, type Round } from './round.ts';
 
 async function expectRefusal(round: Round, agent: Agent, cause: RegExp, spec = BASE_SPEC) {
@@ -37,11 +37,26 @@ const OBSTACLES = {
     const lines = agent.readDataFile('postmaster.pid').split('\n');
     await agent.stop();
     // The same user as Postgres, which then cannot tell it from a postmaster.
-    const bystander = spawn('sleep', ['600'], { uid: postgresUser?.uid, cwd: '/' });
+    const bystander = spawn('sleep', ['600'], { uid: statSync(agent.dataDir).uid, cwd: '/' });
     round.afterwards(() => bystander.kill());
     writeFileSync(join(agent.dataDir, 'postmaster.pid'), [bystander.pid, ...lines.slice(1)].join('\n'));
     await round.run(agent, { spec: BASE_SPEC });
     expect(describeProcess(bystander.pid)).toBeDefined();
+  },
+
+  async 'a restart that falls back'(round: Round, agent: Agent) {
+    await agent.sql('CREATE ROLE doomed');
+    const withDoomed = localSpec({ ...CLUSTER, roles: [...CLUSTER.roles, { name: 'doomed' }] });
+    await round.run(agent, { spec: withDoomed });
+    const settings = { ...CLUSTER.settings, shared_preload_libraries: 'no_such_library' };
+    const broken = localSpec(
+      { ...CLUSTER, settings },
+      { delta_operations: [{ action: 'delete_role', name: 'doomed' }] },
+    );
+    expect((await agent.configure(broken)).status).toBe(200);
+    expect((await agent.request('POST', '/restart')).status).toBe(500);
+    await expectTrueClaims(agent, round.world.dress(broken));
+    expect((await agent.request('GET', '/spec')).body.cluster.roles.map(({ name }) => name)).not.toContain('doomed');
   },
 
   async 'second agent'(round: Round, agent: Agent) {
@@ -66,8 +81,10 @@ export async function obstacles(round: Round) {
 }
 
 export async function unreadOutput(round: Round) {
-  const format = round.random.pick(['json', 'pretty']);
-  const agent = await round.start({ spec: BASE_SPEC, args: [`--log-format=${format}`] });
+  // The flood is to go through the agent.
+  round.world.settings.logging_collector = 'off';
+  round.world.settings.log_destination = 'stderr';
+  const agent = await round.start({ spec: BASE_SPEC });
   await round.expectWhole(agent, BASE_SPEC);
   const how = round.random.pick(['pause', 'destroy']);
   round.note(`standard output: ${how}`);

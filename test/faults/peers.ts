@@ -104,7 +104,7 @@ export async function faultySource(round: Round) {
 export async function faultyControlPlane(round: Round) {
   const { random } = round;
   const agent = await round.newAgent();
-  const body = JSON.stringify({ status: 'attached', spec: withPort(BASE_SPEC, agent.pgPort) });
+  const body = JSON.stringify({ status: 'attached', spec: withPort(round.world.dress(BASE_SPEC), agent.pgPort) });
   const whole = `HTTP/1.1 200 OK\r\nContent-Length: ${body.length}\r\n\r\n${body}`;
   const answers = {
     refuse: (client) => client.end('HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n'),

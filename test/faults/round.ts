@@ -5,7 +5,9 @@ import { expect } from 'vitest';
 import { Agent, type AgentWish } from '../support/agent-process.ts';
 import { APP, APP_LOGIN, localSpec, scramVerifier } from '../support/specs.ts';
 import { waitUntil } from '../support/wait.ts';
+import { expectTrueClaims } from './claims.ts';
 import { Random } from './random.ts';
+import { World } from './world.ts';
 import { Writer } from './writer.ts';
 
 export const SOURCE_PASSWORD = 'secret-of-the-source';
@@ -18,7 +20,11 @@ const REPLICATOR = {
   encrypted_password: scramVerifier(SOURCE_PASSWORD),
   options: [{ name: 'REPLICATION' }],
 };
-export const CLUSTER = { ...APP, roles: [...APP.roles, REPLICATOR], settings: { shared_buffers: '16MB' } };
+export const CLUSTER = {
+  roles: [...APP.roles, REPLICATOR, { name: 'reader', settings: { work_mem: '7MB' } }],
+  databases: [{ name: 'app', owner: 'app', grants: [{ role: 'reader', access: 'read' }] }],
+  settings: { shared_buffers: '16MB' },
+};
 export const BASE_SPEC = localSpec(CLUSTER);
 
 export function copyOf(port: number, mode: string, slot?: string) {
@@ -28,10 +34,15 @@ export function copyOf(port: number, mode: string, slot?: string) {
 
 /** Every life of an agent, or the beginning of one, written out apart from the product's own table. */
 const CHANGE = '( configuration| refresh_configuration_pending( refresh_configuration)?)';
+const NAP = '( suspending suspended( init suspended)* init)';
 const LEGAL_LIFE = new RegExp(
-  `^( configuration_pending( init( running(${CHANGE} running)*${CHANGE}?)?( failed)?)?)?` +
+  `^( configuration_pending( init( running((${CHANGE}|${NAP}) running)*(${CHANGE}| suspending( suspended( init)?)?)?)?( failed)?)?)?` +
     '( termination_pending_(fast|immediate)( terminated)?)?$',
 );
+
+/** In either format of the log. */
+const statesIn = (output: string) =>
+  [...output.matchAll(/the compute is now (\w+)/g)].map(([, state]) => ` ${state}`).join('');
 
 /** One seeded round: its agents, its writer, and the promises that are checked whatever was done to them. */
 export class Round {
@@ -39,11 +50,14 @@ export class Round {
   readonly writer = new Writer();
   readonly faults: string[] = [];
   readonly #agents: Agent[] = [];
+  readonly world: World;
   readonly #pastOutputs: string[] = [];
+
   readonly #cleanUps: (() => unknown)[] = [];
 
   constructor(seed: number) {
     this.random = new Random(seed);
+    this.world = new World(this.random);
   }
 
   note(fault: string) {
@@ -56,6 +70,8 @@ export class Round {
 
   async newAgent() {
     const agent = await Agent.prepare();
+    const configText = agent.configText.bind(agent);
+    agent.configText = (spec = agent.wish.spec) => configText(this.world.dress(spec));
     this.#agents.push(agent);
     return agent;
   }
@@ -66,7 +82,14 @@ export class Round {
       await this.bounded('a stop', agent.stop());
       this.#pastOutputs.push(agent.output);
     }
-    return agent.run({ ...wish, args: ['--stop-timeout=5', '--log-level=debug', ...(wish.args ?? [])] });
+    await agent.run({
+      ...wish,
+      args: ['--stop-timeout=5', '--log-level=debug', ...this.world.args, ...(wish.args ?? [])],
+    });
+    // Or else a log in which no state is found would pass for a legal life.
+    if (wish.waitFor === undefined)
+      await waitUntil('the log has the start', () => statesIn(agent.output).includes(' running'));
+    return agent;
   }
 
   async start(wish: AgentWish) {
@@ -98,7 +121,7 @@ export class Round {
     return answer;
   }
 
-  /** Every acknowledged row is there, writes go on, and the spec has nothing left to do. */
+  /** Every acknowledged row is there, writes go on, the spec has nothing left to do, and the agent's claims are true. */
   async expectWhole(agent: Agent, spec: object) {
     await this.writer.writeTo(agent.pgPort);
     await this.writer.awaitProgress();
@@ -114,6 +137,7 @@ export class Round {
 
   async expectConverged(agent: Agent, spec: object) {
     expect((await agent.configure(spec, { dryRun: true })).body).toMatchObject({ steps: [] });
+    await expectTrueClaims(agent, this.world.dress(spec));
   }
 
   async finish() {
@@ -129,8 +153,7 @@ export class Round {
       expect(leftIn(join(agent.directory, 'run')), 'runtime files left').toEqual([]);
     }
     for (const output of this.#outputs()) {
-      const states = [...output.matchAll(/"from":"\w+","status":"(\w+)"/g)].map(([, state]) => ` ${state}`).join('');
-      if (!output.includes('dropped log lines')) expect(states, 'states').toMatch(LEGAL_LIFE);
+      if (!output.includes('dropped log lines')) expect(statesIn(output), 'states').toMatch(LEGAL_LIFE);
       expect(output.match(/.*("stack":|"level":60).*/)?.[0], "a fault of the agent's own").toBeUndefined();
       expect(
         SECRETS.filter((secret) => output.includes(secret)),
@@ -143,7 +166,7 @@ export class Round {
     const tails = this.#outputs()
       .slice(-3)
       .map((output) => output.slice(-4000));
-    return [`Faults: ${this.faults.join('; ')}`, ...tails].join('\n---\n');
+    return [`World: ${this.world}`, `Faults: ${this.faults.join('; ')}`, ...tails].join('\n---\n');
   }
 
   async dispose() {

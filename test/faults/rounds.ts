@@ -1,11 +1,15 @@
 import { afterAll, test } from 'vitest';
 import { available } from '../support/available.ts';
+import { testPostgres } from '../support/machine.ts';
 import { canMountSmallDisk, fullDisk } from './full-disk.ts';
 import { killsOnLocalData, killsOnReplica } from './kills.ts';
 import { obstacles, unreadOutput } from './obstacles.ts';
 import { faultyControlPlane, faultyNeonStorage, faultySource } from './peers.ts';
 import { races } from './races.ts';
 import { Round } from './round.ts';
+import { changingSource } from './standbys.ts';
+import { suspensions } from './suspensions.ts';
+import { killsOnTheWayIn } from './ways-in.ts';
 
 const SCENARIOS = {
   kills: killsOnLocalData,
@@ -16,6 +20,14 @@ const SCENARIOS = {
   'control-plane': faultyControlPlane,
   obstacles,
   output: unreadOutput,
+  suspensions,
+  standby: changingSource,
+  adopt: killsOnTheWayIn('adopt'),
+  ...(available("Postgres's client programs", testPostgres.program('pg_dump')) && {
+    archive: killsOnTheWayIn('archive'),
+    command: killsOnTheWayIn('command'),
+    import: killsOnTheWayIn('import'),
+  }),
   ...(available('the right to mount a small disk', canMountSmallDisk()) && { 'full-disk': fullDisk }),
 };
 

@@ -67,7 +67,8 @@ describe.each(['libpq', 'grpc'] as const)('over %s', (protocol) => {
     const agent = await startAgent({ pgbin: neon.pgbin, spec: neon.spec({ mode: 'Replica' }), env, waitFor: null });
     await waitUntil('a request arrives', () => neon.pageservers[0].backups.length > 0);
     await agent.stop();
-    expect(agent.output.includes('@grpc/')).toBe(protocol === 'grpc');
+    // They are in a bundle, but nothing else uses HTTP/2.
+    expect(/built-in module (node:)?http2/.test(agent.output)).toBe(protocol === 'grpc');
   });
 
   test('a wrong token is reported and not shown', async () => {

@@ -2,8 +2,7 @@ import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import type { Agent } from '../support/agent-process.ts';
-import { startAgent } from '../support/agent.ts';
-import { PlainPostgres } from '../support/plain-postgres.ts';
+import { startAgent, startPlainPostgres } from '../support/agent.ts';
 import { localSpec, withPort } from '../support/specs.ts';
 import { waitUntil } from '../support/wait.ts';
 import { addNote, expectToFollow, failedStart, notesOf, replicationIn, slotsOf } from './source.ts';
@@ -18,7 +17,7 @@ const promote = (agent: Agent, cluster = {}) =>
 const TRUSTING = { pg_hba: ['host replication all 127.0.0.1/32 trust'] };
 
 async function sourceWithNotes() {
-  const source = await PlainPostgres.forTest();
+  const source = await startPlainPostgres();
   await source.sql('CREATE TABLE notes (id int PRIMARY KEY)');
   return source;
 }
@@ -34,7 +33,7 @@ describe('a standby', () => {
     expect(await slotsOf(source)).toEqual(['mine']);
 
     source.stop();
-    const stranger = await PlainPostgres.forTest({ settings: {} });
+    const stranger = await startPlainPostgres({ settings: {} });
     stranger.stop();
     stranger.port = source.port;
     stranger.start(`-p ${source.port}`);
@@ -116,7 +115,7 @@ describe('a standby', () => {
   });
 
   it('gives advice that fits when its source has no database "postgres"', async () => {
-    const source = await PlainPostgres.forTest();
+    const source = await startPlainPostgres();
     await source.sql('DROP DATABASE postgres', { database: 'template1' });
     const { error } = await failedStart({ spec: replicaOf(source.connstring) });
     expect(error).toMatch(/database "postgres" does not exist; create it on the source$/);

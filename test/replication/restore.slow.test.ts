@@ -1,6 +1,6 @@
 import { readdirSync } from 'node:fs';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { startAgent } from '../support/agent.ts';
+import { startAgent, startPlainPostgres } from '../support/agent.ts';
 import { available } from '../support/available.ts';
 import { testPostgres } from '../support/machine.ts';
 import { PlainPostgres, walArchive } from '../support/plain-postgres.ts';
@@ -149,7 +149,7 @@ describe.runIf(available('pg_basebackup', testPostgres.program('pg_basebackup'))
 });
 
 it.each(['Primary', 'Replica'])('a %s starts from a cluster with large WAL segments', async (mode) => {
-  const large = await PlainPostgres.forTest({ initdb: ['--wal-segsize=64'] });
+  const large = await startPlainPostgres({ initdb: ['--wal-segsize=64'] });
   const agent = await startAgent({ spec: { mode, storage: { kind: 'postgres', connstring: large.connstring } } });
   expect(await valueOf(agent, "current_setting('wal_segment_size')")).toBe('64MB');
 });

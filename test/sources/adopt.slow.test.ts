@@ -5,16 +5,16 @@ import { describe, expect, it } from 'vitest';
 import { findProgram } from '../../src/system/programs.ts';
 import { failedStart, notesOf, valueOf } from '../replication/source.ts';
 import type { Agent } from '../support/agent-process.ts';
-import { startAgent } from '../support/agent.ts';
+import { startAgent, startPlainPostgres } from '../support/agent.ts';
 import { available } from '../support/available.ts';
 import { freePort, postgresUser, PROGRAM, scratchDirectory, testNode, testPostgres } from '../support/machine.ts';
-import { PlainPostgres, postgresDirectory, runAsPostgres } from '../support/plain-postgres.ts';
+import { postgresDirectory, runAsPostgres } from '../support/plain-postgres.ts';
 import { APP, localSpec } from '../support/specs.ts';
 
 const ADOPT = { spec: localSpec(), args: ['--adopt'] };
 
 async function stoppedCluster() {
-  const old = await PlainPostgres.forTest({ settings: { work_mem: '11MB', statement_timeout: '1h' } });
+  const old = await startPlainPostgres({ settings: { work_mem: '11MB', statement_timeout: '1h' } });
   await old.sql(
     "CREATE ROLE reader LOGIN PASSWORD 'pw'; CREATE ROLE banned LOGIN; CREATE TABLE notes AS SELECT 1 AS id",
   );

@@ -2,10 +2,10 @@ import { readdirSync } from 'node:fs';
 import { describe, expect, it } from 'vitest';
 import { describeProcess } from '../../src/system/processes.ts';
 import { failedStart, notesOf } from '../replication/source.ts';
-import { startAgent } from '../support/agent.ts';
+import { startAgent, startPlainPostgres } from '../support/agent.ts';
 import { available } from '../support/available.ts';
 import { postgresUser, testPostgres } from '../support/machine.ts';
-import { PlainPostgres } from '../support/plain-postgres.ts';
+import type { PlainPostgres } from '../support/plain-postgres.ts';
 import { waitUntil } from '../support/wait.ts';
 
 const hasBaseBackup = available('pg_basebackup', testPostgres.program('pg_basebackup'));
@@ -19,7 +19,7 @@ describe.runIf(hasBaseBackup)('command storage', () => {
     `${testPostgres.program('pg_basebackup')} -d "${source.connstring}" -c fast --no-sync -D "$PGDATA"`;
 
   it("runs as Postgres's user, takes no mark from the backup, and checks its manifest", async () => {
-    const source = await PlainPostgres.forTest();
+    const source = await startPlainPostgres();
     await source.sql('CREATE TABLE notes AS SELECT 1 AS id');
     const script = `${backUpWith(source)} && echo "I am $(id -u)" && echo junk > "$0/compute_agent.json"`;
     const agent = await startAgent({ spec: commandSpec(['sh', '-c', script, '{pgdata}']) });

@@ -1,6 +1,7 @@
 import { rmSync } from 'node:fs';
 import { onTestFailed, onTestFinished } from 'vitest';
-import { Agent, type AgentWish } from './agent-process.ts';
+import { Agent, AgentWish } from './agent-process.ts';
+import { PlainPostgres } from './plain-postgres.ts';
 
 export { Agent, type AgentWish };
 
@@ -26,4 +27,11 @@ export async function startSharedAgent(wish: AgentWish) {
     await agent.dispose();
     throw error;
   });
+}
+
+/** A Postgres without an agent, which is cleared away when the test ends. */
+export async function startPlainPostgres(options = {}) {
+  const server = await PlainPostgres.create(options);
+  onTestFinished(() => server.dispose());
+  return server;
 }

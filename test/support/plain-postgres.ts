@@ -2,7 +2,6 @@ import { execFileSync } from 'node:child_process';
 import { appendFileSync, chownSync, existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import pg from 'pg';
-import { onTestFinished } from 'vitest';
 import { formatSetting, settingsOf } from '../../src/spec/conf-text.ts';
 import { freePort, postgresUser, scratchDirectory, testPostgres } from './machine.ts';
 import { waitUntil } from './wait.ts';
@@ -59,13 +58,6 @@ export class PlainPostgres {
       ...settings,
     });
     return server.start();
-  }
-
-  /** One that is cleared away when the test ends. */
-  static async forTest(options = {}) {
-    const server = await PlainPostgres.create(options);
-    onTestFinished(() => server.dispose());
-    return server;
   }
 
   get connstring() {
