@@ -64,15 +64,15 @@ export class ActivityMonitor {
   }
 
   /**
-   * Resolves after the first check, and never rejects. Nothing need wait for it: idle time counts from that check at the
-   * earliest. The rest go on until the signal aborts.
+   * Resolves after the first check, or at once if that is to wait its usual turn, and never rejects. Idle time counts
+   * from that check at the earliest. The rest go on until the signal aborts.
    */
-  async begin(watched: Watched, signal: AbortSignal): Promise<void> {
+  async begin(watched: Watched, signal: AbortSignal, { checksAtOnce }: { checksAtOnce: boolean }): Promise<void> {
     this.#watch = { watched, signal };
     this.#judge = new Judge();
     this.#downSince = undefined;
     this.#lastSeenAt = performance.now();
-    await this.check(signal);
+    if (checksAtOnce) await this.check(signal);
     this.#keepChecking(signal).catch(() => undefined);
   }
 

@@ -15,7 +15,7 @@ import { planRoleDeletions } from './decide/delete-role.ts';
 import { planDeltas, type RoleDeletion } from './decide/deltas.ts';
 import { Draft } from './decide/draft.ts';
 import { dropInvalidDatabases } from './decide/drop-database.ts';
-import { noteEmptyPasswords } from './decide/empty-passwords.ts';
+import { checkNewVerifiers, noteEmptyPasswords } from './decide/empty-passwords.ts';
 import { needsMaintenanceDatabase, planMaintenanceDatabase } from './decide/maintenance-database.ts';
 import { withVerifiers } from './decide/plain-passwords.ts';
 import { checkDeltas, checkReferences } from './decide/refusals.ts';
@@ -81,6 +81,7 @@ export async function planCatalog(
   refuseIfAny(draft.problems);
 
   await noteEmptyPasswords(draft, signal);
+  await checkNewVerifiers(draft, signal);
   const contents = new ContentsPlanner(admin, draft, read);
   await contents.read(entersEveryDatabase);
   const deletedRoles = deltas.roleDeletions.map(({ role }) => role.oid);

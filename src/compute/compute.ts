@@ -8,7 +8,6 @@ import type { CompanionOptions } from '../companions/options.ts';
 import type { Admin } from '../postgres/admin.ts';
 import type { DataDir } from '../postgres/data-dir.ts';
 import type { Installation } from '../postgres/installation.ts';
-import type { PostmasterExit } from '../postgres/postmaster.ts';
 import type { AgentOptions } from '../spec/agent-options.ts';
 import type { Lsn } from '../spec/lsn.ts';
 import type { ComputeConfig, Spec, TlsFiles } from '../spec/spec.ts';
@@ -22,30 +21,24 @@ import { StartMetrics } from '../telemetry/start-metrics.ts';
 import { noAttributes, span, type TraceParent } from '../telemetry/tracing.ts';
 import { repairDrift } from './apply-catalog.ts';
 import { dryRun, planOfStart } from './dry-run.ts';
-import type { Instance } from './instance.ts';
+import { FirstStart, type FirstStartParts } from './first-start.ts';
 import { type Ending, Lifecycle } from './lifecycle.ts';
 import { promote } from './promote.ts';
 import { reconfigure } from './reconfigure.ts';
 import { restart } from './restart.ts';
-import { Server } from './server.ts';
+import type { Server } from './server.ts';
 import { REMOTE_PAGES_WAIT_MS } from './settings.ts';
-import { afterStart, start } from './start.ts';
+import { afterStart } from './start.ts';
 import { StateMachine, WrongStateError } from './states.ts';
-import { describeSpec } from './status.ts';
+import { describeCompute } from './status.ts';
 import { NotIdleError } from './suspend.ts';
 import { logStayingAwake, Suspension } from './suspension.ts';
 import { tearDown } from './terminate.ts';
 
-export interface ComputeSetup {
-  instance: Instance;
-  options: AgentOptions;
+export interface ComputeSetup extends Pick<FirstStartParts, 'instance' | 'options' | 'waitsForSpec' | 'beforeStart'> {
   companionOptions: CompanionOptions;
   /** From the first config. A later one that names none leaves them in force. */
   tls: TlsFiles | undefined;
-  /** Whether the agent began without a spec. */
-  waitsForSpec?: boolean;
-  /** The first step of a start, for what the agent opens only for some specs. */
-  beforeStart: (spec: Spec) => Promise<void>;
 }
 
 interface ComputeEvents {
@@ -69,7 +62,7 @@ export class Compute extends EventEmitter<ComputeEvents> {
   /** How long the latest reconfiguration took. */
   lastApplyMs: number | undefined;
   readonly #setup: ComputeSetup;
-  #startTime = new Date(performance.timeOrigin).toISOString();
+
   readonly #progress = new TransferProgress();
   readonly #state = new StateMachine(() => this.emit('status'));
   readonly #monitor = new ActivityMonitor(() => this.emit('check'));
@@ -77,8 +70,7 @@ export class Compute extends EventEmitter<ComputeEvents> {
   readonly #lifecycle: Lifecycle;
   /** The error of the latest failed `follow`, which a later one that finds nothing to do clears. */
   #followError: string | null = null;
-  #firstSpec: Spec | undefined;
-  #server: Server | undefined;
+  readonly #firstStart: FirstStart;
   #promotion: Promise<Promoted> | undefined;
 
   constructor(setup: ComputeSetup) {
@@ -104,6 +96,11 @@ export class Compute extends EventEmitter<ComputeEvents> {
       (plan) => tearDown({ instance, companions, scheduler, server: () => this.#server }, plan),
       (ending) => this.emit('ending', ending),
     );
+    this.#firstStart = new FirstStart({
+      ...{ ...setup, metrics, companions, progress: this.#progress, state: this.#state, monitor: this.#monitor },
+      fail: (reason, ending) => this.#fail(reason, ending),
+      onStopped: () => void this.terminate('immediate'),
+    });
     if (this.options.autoSuspends) this.#suspendWhenIdle();
   }
 
@@ -112,7 +109,7 @@ export class Compute extends EventEmitter<ComputeEvents> {
   }
 
   get spec(): Spec | undefined {
-    return this.#server?.spec ?? this.#firstSpec;
+    return this.#firstStart.spec;
   }
 
   /** Whether clients can connect. It holds through a reconfiguration, but not through a restart. */
@@ -121,23 +118,12 @@ export class Compute extends EventEmitter<ComputeEvents> {
   }
 
   status(): Status {
-    const { lease, replication, restored_to, mode, warnings } = this.#server?.mode.status(this.#monitor.recovery) ?? {};
-    const configuration = this.#server?.configuration;
-    return {
-      start_time: this.#startTime,
-      ...describeSpec(this.spec),
-      ...(mode && { mode }),
-      status: this.state,
-      last_active: this.#monitor.lastActive,
-      error: this.#state.error,
-      pending_restart: this.#monitor.pendingRestart,
-      unapplied_settings: configuration?.fallback?.differences ?? [],
-      warnings: [...(configuration?.warnings ?? []), ...(warnings ?? [])],
-      restored_to: restored_to ?? null,
-      lease: lease ?? null,
-      replication: replication ?? null,
-      progress: this.#progress.current(),
-    };
+    return describeCompute({
+      firstStart: this.#firstStart,
+      state: this.#state,
+      monitor: this.#monitor,
+      progress: this.#progress,
+    });
   }
 
   activity(): Activity {
@@ -286,58 +272,9 @@ export class Compute extends EventEmitter<ComputeEvents> {
   }
 
   async #start(config: ComputeConfig, ended: AbortSignal, parent: TraceParent | undefined): Promise<void> {
-    const began = performance.now();
-    const { waitsForSpec = false } = this.#setup;
-    const onNeon = config.spec.storage.kind === 'neon';
-    // Neon's control plane counts a pooled compute's uptime from when it got its spec.
-    if (waitsForSpec && onNeon) this.#startTime = new Date().toISOString();
-    this.metrics.set('wait_for_spec_ms', began);
-    this.#firstSpec = config.spec;
-    this.#state.enter('configuration_pending');
-    this.#state.enter('init', null);
-    const attempt = new AbortController();
-    const signal = AbortSignal.any([ended, attempt.signal]);
-    const createAndStart = async (): Promise<void> => {
-      this.#server = await this.metrics.phase('prepare_ms', () => this.#createServer(config));
-      await start(this.#server, this.#monitor, signal);
-    };
-    try {
-      await span('start', noAttributes, createAndStart, parent);
-    } catch (error) {
-      attempt.abort(error);
-      // Neon's control plane discards a compute that has failed. Elsewhere the sender may correct its spec.
-      if (waitsForSpec && !onNeon && !ended.aborted) await this.#becomeEmpty(messageOf(error));
-      else this.#fail(messageOf(error), { code: 1, lingers: true });
-      throw error;
-    }
-    this.metrics.set('total_startup_ms', performance.now() - began);
-    this.#state.enter('running');
-    this.#monitor.noteRunning();
+    await this.#firstStart.run(config, ended, parent);
     this.emit('running');
     afterStart(this.#started(), ended);
-  }
-
-  async #becomeEmpty(reason: string): Promise<void> {
-    const error = this.#setup.instance.diagnose(reason);
-    log.error(error);
-    await this.#server?.stop();
-    await this.#server?.mode.close();
-    this.#server = this.#firstSpec = undefined;
-    this.metrics.clear();
-    if (this.state === 'init') this.#state.enter('empty', error);
-  }
-
-  async #createServer(config: ComputeConfig): Promise<Server> {
-    const { instance, beforeStart } = this.#setup;
-    await beforeStart(config.spec);
-    const { options, metrics, companions } = this;
-    const onUnaskedExit = ({ code, description }: PostmasterExit): void => {
-      if (this.state === 'suspending') return;
-      // Only a shutdown that someone asked for, as with `pg_ctl stop`, ends with code 0.
-      if (code === 0) void this.terminate('immediate');
-      else this.#fail(description, { code, lingers: this.state === 'init' });
-    };
-    return Server.create({ instance, options, metrics, progress: this.#progress, companions, onUnaskedExit }, config);
   }
 
   #change<T>(state: State, work: (server: Server) => Promise<T>): Promise<T> {
@@ -366,6 +303,10 @@ export class Compute extends EventEmitter<ComputeEvents> {
   #complete({ spec, tls }: ComputeConfig): ComputeConfig {
     for (const secret of spec.secrets) rememberSecret(secret);
     return { spec, tls: tls ?? this.#server?.wanted.tls ?? this.#setup.tls };
+  }
+
+  get #server(): Server | undefined {
+    return this.#firstStart.server;
   }
 
   #started(): Server {

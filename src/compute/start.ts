@@ -1,9 +1,13 @@
 import type { ActivityMonitor } from '../activity/monitor.ts';
 import { withMaintenanceDatabase } from '../postgres/maintenance-database.ts';
 import { messageOf } from '../system/errors.ts';
+import { sleep } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
 import { applyCatalog, planFor } from './apply-catalog.ts';
 import type { Server } from './server.ts';
+
+/** About as long as a client's first query takes on Neon storage, where every other backend slows it down. */
+const FIRST_CLIENT_MS = 100;
 
 /** From a spec to a Postgres that is ready for clients. */
 export async function start(server: Server, monitor: ActivityMonitor, signal: AbortSignal): Promise<void> {
@@ -19,7 +23,9 @@ export async function start(server: Server, monitor: ActivityMonitor, signal: Ab
   };
 
   await startPostgres(server, signal);
-  await metrics.phase('config_ms', () => Promise.all([monitor.begin(server, signal), applySpec()]));
+  // Where a connection is slow, the client that the compute was started for gets the first.
+  const checksAtOnce = !server.mode.hasRemotePages;
+  await metrics.phase('config_ms', () => Promise.all([monitor.begin(server, signal, { checksAtOnce }), applySpec()]));
   if (server.argsDisableSubscribers) await metrics.phase('start_postgres_ms', () => server.relaunch(signal));
   signal.throwIfAborted();
 }
@@ -54,10 +60,13 @@ export function migrateInBackground(server: Server, signal: AbortSignal): void {
   const { admin, spec } = server;
   if (profile.flavour !== 'neon' || spec.mode.kind !== 'primary') return;
   // Applying the catalog has updated the extension. Without that, it still has to match its library.
-  const work = spec.managesCatalog
-    ? import('../catalog/migrations.ts').then(({ migrate }) => migrate(admin, profile, signal, spec.roles))
-    : import('../catalog/update-neon-extension.ts').then((module) => module.updateNeonExtension(admin, signal));
-  work.catch((error: unknown) => {
+  const work = async (): Promise<void> => {
+    await sleep(FIRST_CLIENT_MS, signal);
+    if (spec.managesCatalog)
+      await (await import('../catalog/migrations.ts')).migrate(admin, profile, signal, spec.roles);
+    else await (await import('../catalog/update-neon-extension.ts')).updateNeonExtension(admin, signal);
+  };
+  work().catch((error: unknown) => {
     if (!signal.aborted) log.warn(`the catalog migrations are left for the next start: ${messageOf(error)}`);
   });
 }

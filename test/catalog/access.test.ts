@@ -4,7 +4,7 @@ import { describe, expect, it } from 'vitest';
 import { parse, stringify } from 'yaml';
 import { valueOf } from '../replication/source.ts';
 import { prepareAgent, startAgent } from '../support/agent.ts';
-import { localSpec, withPort } from '../support/specs.ts';
+import { localSpec, scramVerifier, withPort } from '../support/specs.ts';
 import { waitUntil } from '../support/wait.ts';
 import { AWKWARD_NAMES, options, sharedCatalog } from './catalog.ts';
 
@@ -231,4 +231,14 @@ it('an export has what the cluster has, and planning it shows no change', async 
     settings: [],
     warnings: [],
   });
+});
+
+it('many new roles can log in, and the one whose password is empty has none', async () => {
+  const roles = Array.from({ length: 60 }, (_, n) => ({
+    name: `many_${n}`,
+    encrypted_password: scramVerifier(n === 0 ? '' : `pw${n}`),
+  }));
+  await catalog.apply({ roles });
+  await catalog.agent.connect({ user: 'many_59', password: 'pw59' });
+  expect(await catalog.role('many_0')).toMatchObject({ rolpassword: null });
 });

@@ -26,6 +26,8 @@ export class Draft {
   readonly listedDatabases: ReadonlyMap<string, DatabaseSpec>;
   /** Whether the privileged role must exist, and is granted new databases. */
   readonly usesPrivilegedRole: boolean;
+  /** Verifiers that are known not to be of an empty password, and that nothing else in Postgres would check. */
+  readonly checkedVerifiers = new Set<string>();
   /** Any of these refuses the spec. */
   readonly problems: Problem[] = [];
   readonly warnings: Problem[] = [];

@@ -20,7 +20,7 @@ export function planRoles(draft: Draft): Step[] {
     const wanted = role && draft.isExact ? withEveryAttribute(draft, listed, role) : listed;
     if (role && isPlainlyAsWanted(wanted, role)) continue;
     if (role) steps.push(...alterRole(wanted, role));
-    else if (!lacksPrivilegedRole || wanted.name !== privilegedRole) steps.push(createRole(wanted, privilegedRole));
+    else if (!lacksPrivilegedRole || wanted.name !== privilegedRole) steps.push(createRole(draft, wanted));
   }
   return steps.concat(planMemberships(draft));
 }
@@ -53,12 +53,19 @@ function createPrivilegedRole({ profile: { privilegedRole: name }, spec }: Draft
   return clusterStep('create_role', name, [sql]);
 }
 
-function createRole(wanted: RoleSpec, privilegedRole: string): Step {
-  const flags = { LOGIN: true, ...(wanted.privileged && PRIVILEGED_FLAGS), ...wanted.flags };
-  const options = optionsSql({ ...wanted, flags });
-  if (wanted.password) options.push(passwordSql(wanted.password));
-  if (wanted.privileged) options.push(`IN ROLE ${quoteName(privilegedRole)}`);
-  return clusterStep('create_role', wanted.name, [`CREATE ROLE ${quoteName(wanted.name)} ${options.join(' ')}`]);
+function createRole({ profile, checkedVerifiers }: Draft, wanted: RoleSpec): Step {
+  const { name, password, privileged } = wanted;
+  const options = optionsSql({
+    ...wanted,
+    flags: { LOGIN: true, ...(privileged && PRIVILEGED_FLAGS), ...wanted.flags },
+  });
+  const isChecked = typeof password === 'string' && checkedVerifiers.has(password);
+  if (password && !isChecked) options.push(passwordSql(password));
+  if (privileged) options.push(`IN ROLE ${quoteName(profile.privilegedRole)}`);
+  const store = isChecked
+    ? [`UPDATE pg_authid SET rolpassword = ${quoteText(password)} WHERE rolname = ${quoteText(name)}`]
+    : [];
+  return clusterStep('create_role', name, [`CREATE ROLE ${quoteName(name)} ${options.join(' ')}`, ...store]);
 }
 
 /** Anyone may have made an existing role, so it gains no right that the spec does not spell out, LOGIN aside. */
