@@ -15,7 +15,7 @@ export interface Changes {
   followsStart: boolean;
 }
 
-interface Sighting {
+interface SeenClient {
   database: string | null;
   at: number;
 }
@@ -24,8 +24,8 @@ interface Sighting {
 export class ShortSessions {
   #databases: Sample['databases'] | undefined;
   /** Clients that were seen, and that the statistics have yet to count. */
-  #arrivals: Sighting[] = [];
-  #departures: Sighting[] = [];
+  #arrivals: SeenClient[] = [];
+  #departures: SeenClient[] = [];
 
   databasesUsed(admin: Admin, changes: Changes): string[] {
     const { databases, arrived, left, lookedAt } = changes;
@@ -42,7 +42,7 @@ export class ShortSessions {
     const mayBeUsed = databases === earlier && left.length === 0 ? [] : [...databases.values()];
     const used = mayBeUsed.filter((now) => this.#wasUsed(earlier.get(now.oid), now, admin, changes));
 
-    const isRecent = ({ at }: Sighting): boolean => lookedAt - at < STATISTICS_DELAY_MS;
+    const isRecent = ({ at }: SeenClient): boolean => lookedAt - at < STATISTICS_DELAY_MS;
     this.#arrivals = this.#arrivals.filter(isRecent);
     this.#departures = this.#departures.filter(isRecent);
     admin.agentSessions.forgetOld(lookedAt);

@@ -18,7 +18,7 @@ export async function readFingerprints(session: Session): Promise<Fingerprints> 
   return new Map(rows.map(({ name, fingerprint }) => [name, fingerprint]));
 }
 
-interface Visit {
+interface Reconciled {
   wanted: DatabaseSpec;
   /** The roles that an exact spec listed. */
   exactFor: string;
@@ -30,7 +30,7 @@ const byRun = new WeakMap<Admin, EnteredDatabases>();
 
 /** What each database was last brought in line with, in one run of Postgres. It spares entering most of them again. */
 export class EnteredDatabases {
-  readonly #visits = new Map<string, Visit>();
+  readonly #byName = new Map<string, Reconciled>();
 
   static of(admin: Admin): EnteredDatabases {
     const entered = byRun.get(admin) ?? new EnteredDatabases();
@@ -40,22 +40,23 @@ export class EnteredDatabases {
 
   /** Whether the spec asks nothing new of it, so that a failure there is not the spec's fault. */
   isAskedTheSame(wanted: DatabaseSpec): boolean {
-    const before = this.#visits.get(wanted.name)?.wanted;
+    const before = this.#byName.get(wanted.name)?.wanted;
     return before === wanted || isDeepStrictEqual(before, wanted);
   }
 
   isKnownToMatch(wanted: DatabaseSpec, exactFor: string, fingerprints: Fingerprints): boolean {
-    const visit = this.#visits.get(wanted.name);
-    const isUnchanged = visit?.fingerprint !== undefined && visit.fingerprint === fingerprints.get(wanted.name);
-    return isUnchanged && visit.exactFor === exactFor && this.isAskedTheSame(wanted);
+    const reconciled = this.#byName.get(wanted.name);
+    const isUnchanged =
+      reconciled?.fingerprint !== undefined && reconciled.fingerprint === fingerprints.get(wanted.name);
+    return isUnchanged && reconciled.exactFor === exactFor && this.isAskedTheSame(wanted);
   }
 
-  note(visit: Visit): void {
-    this.#visits.set(visit.wanted.name, visit);
+  note(reconciled: Reconciled): void {
+    this.#byName.set(reconciled.wanted.name, reconciled);
   }
 
   noteDrift(name: string): void {
-    const visit = this.#visits.get(name);
-    if (visit) visit.fingerprint = undefined;
+    const reconciled = this.#byName.get(name);
+    if (reconciled) reconciled.fingerprint = undefined;
   }
 }

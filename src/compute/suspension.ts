@@ -2,6 +2,7 @@ import type { ActivityMonitor } from '../activity/monitor.ts';
 import type { Lsn } from '../spec/lsn.ts';
 import type { ComputeConfig } from '../spec/spec.ts';
 import { messageOf } from '../system/errors.ts';
+import { count } from '../telemetry/counters.ts';
 import { log } from '../telemetry/log.ts';
 import { startOrFallBack } from './restart.ts';
 import type { Server } from './server.ts';
@@ -53,10 +54,12 @@ export class Suspension {
       signal.throwIfAborted();
       error = server.instance.diagnose(messageOf(failure));
       if (!server.isUp) {
+        count('compute_agent_resumes_total', { outcome: 'failed' });
         this.#state.enter('suspended', error);
         throw failure;
       }
     }
+    count('compute_agent_resumes_total', { outcome: 'resumed' });
     this.#state.enter('running', error);
     this.#monitor.noteRunning();
   }

@@ -2,7 +2,7 @@ import { Counter, Gauge, Registry } from 'prom-client';
 import { allCounts, COUNTERS } from './counters.ts';
 
 /** Figures that are read at each scrape. As in `COUNTERS`, a name that ends in `_total` is a counter's. */
-const FIGURES = {
+export const FIGURES = {
   compute_ctl_up: { help: 'Always 1, labelled with the state', labels: ['build_tag', 'status'] },
   compute_pg_current_downtime_ms: { help: 'How long Postgres has failed its checks, or 0', labels: [] },
   compute_pg_downtime_ms_total: { help: 'How long Postgres has failed its checks in all', labels: [] },

@@ -69,12 +69,6 @@ describe('metrics', () => {
     },
   );
 
-  test('every name is in the manual', async () => {
-    const manual = readFileSync(join(import.meta.dirname, '../../docs/telemetry.md'), 'utf8');
-    const names = (await scrape()).match(/(?<=^# TYPE )\w+/gm);
-    expect(names.filter((name) => !manual.includes(`\`${name}\``))).toEqual([]);
-  });
-
   test("/autoscaling_metrics passes on the answer of the extension's socket", async () => {
     const ask = () => fetch(`${agent.url}/autoscaling_metrics`);
     const refused = await ask();

@@ -4,6 +4,7 @@ import { untilSuspendable } from '../activity/watching.ts';
 import { Random } from '../faults/random.ts';
 import { Writer } from '../faults/writer.ts';
 import { addNote, expectToFollow, flushedLsn, notesOf, valueOf } from '../replication/source.ts';
+import { followGuide, neonEndpoint } from '../manual/recipe.ts';
 import { startAgent } from '../support/agent.ts';
 import { APP, APP_LOGIN, withPort } from '../support/specs.ts';
 import { waitUntil } from '../support/wait.ts';
@@ -139,4 +140,8 @@ test('every acknowledged row outlives random kills of the agent, Postgres and ea
   const found = new Set((await primary.sql('SELECT id FROM public.written', { database: 'app' })).map(({ id }) => id));
   expect(writer.acknowledged.filter((id) => !found.has(id))).toEqual([]);
   console.log(`${writer.acknowledged.length} acknowledged rows found again`);
+});
+
+test('the guide to replacing compute_ctl runs as written', async () => {
+  await followGuide('replace-compute-ctl.md', neonEndpoint(await specNow(), neonPostgres));
 });

@@ -41,12 +41,11 @@ export function addSubcommands(program: Command): void {
   agentCommand(program, 'export', 'write a spec of the roles and databases that the cluster has').action(
     (flags: AgentFlags) => run(flags, async () => (await import('./spec.ts')).exportSpec(flags)),
   );
-  agentCommand(
-    program,
-    'status',
-    'show the state, why the compute is awake, and its last start',
-    ', 4 not running',
-  ).action((flags: AgentFlags) => run(flags, async () => (await import('./status.ts')).status(flags)));
+  agentCommand(program, 'status', 'show the state, why the compute is awake, and its last start', ', 4 not running')
+    .option('--wait', 'first wait for the agent to appear, and for its start to end')
+    .action((flags: AgentFlags & { wait?: boolean }) =>
+      run(flags, async () => (await import('./status.ts')).status(flags)),
+    );
 
   agentCommand(program, 'restart', 'restart Postgres in place, for settings that need it').action((flags: AgentFlags) =>
     run(flags, async () => (await import('./operations.ts')).restart(flags)),
@@ -114,7 +113,7 @@ function agentCommand(program: Command, name: string, description: string, ownEx
     .option('--url <url>', "the agent's external API (default: the agent that this user runs on this machine)")
     .option('--token-file <file>', "a file with the bearer token (default: a local agent's own)")
     .addOption(new Option('-D, --pgdata <directory>', 'pick a local agent by its data directory').conflicts('url'))
-    .option('--timeout <seconds>', 'stop waiting (default: 10 for status, else 3600)', wholeNumberUpTo(1_000_000));
+    .option('--timeout <seconds>', 'stop waiting (default: 10 for a read, else 3600)', wholeNumberUpTo(1_000_000));
 }
 
 function wholeNumberUpTo(most: number): (text: string) => number {

@@ -1,10 +1,18 @@
+import { UnreachableError } from '../../api/client.ts';
 import { isServing } from '../../api/serving.ts';
+import type { State } from '../../api/status.ts';
+import { until, withDeadline } from '../../system/time.ts';
 import { renderStatus } from '../terminal/status-view.ts';
-import { EXIT } from './exit-codes.ts';
+import { CommandError, EXIT } from './exit-codes.ts';
 import { type AgentFlags, findAgent } from './find-agent.ts';
 import type { Outcome } from './outcome.ts';
 
-export async function status(flags: AgentFlags): Promise<Outcome> {
+const AGENT_APPEARS_WITHIN_MS = 10_000;
+const START_TIMEOUT_SECONDS = 3600;
+const STARTING: State[] = ['configuration_pending', 'init'];
+
+export async function status(flags: AgentFlags & { wait?: boolean }): Promise<Outcome> {
+  if (flags.wait) await waitForStart(flags);
   const agent = findAgent(flags);
   const [current, activity, start] = await Promise.all([agent.status(), agent.activity(), agent.startMetrics()]);
   return {
@@ -12,4 +20,21 @@ export async function status(flags: AgentFlags): Promise<Outcome> {
     text: (paint) => renderStatus({ status: current, activity, start }, paint, Date.now()),
     exitCode: isServing(current.status) ? EXIT.done : EXIT.no,
   };
+}
+
+/** For scripts that have just put an agent in the background. One that refused its spec never appears. */
+async function waitForStart(flags: AgentFlags): Promise<void> {
+  const giveUpOnAbsenceAt = performance.now() + AGENT_APPEARS_WITHIN_MS;
+  const hasEnded = async (): Promise<boolean> => {
+    try {
+      return !STARTING.includes((await findAgent(flags).status()).status);
+    } catch (error) {
+      const isAbsent =
+        error instanceof UnreachableError || (error instanceof CommandError && error.exitCode === EXIT.noAgent);
+      if (isAbsent && performance.now() < giveUpOnAbsenceAt) return false;
+      throw error;
+    }
+  };
+  const timeoutMs = (flags.timeout ?? START_TIMEOUT_SECONDS) * 1000;
+  await withDeadline('waiting for the start', timeoutMs, undefined, (limit) => until(hasEnded, limit));
 }

@@ -9,6 +9,7 @@ import { passwordReference } from './references.ts';
 
 const sourceConnstring = v.pipe(
   text,
+  v.description('The Postgres to copy or follow. Its user needs the REPLICATION right.'),
   readWith((connstring: string) => {
     const source = parseSourceConnstring(connstring);
     if (!source.has('user')) throw new Error('must name a user with the REPLICATION right');
@@ -18,6 +19,7 @@ const sourceConnstring = v.pipe(
 
 const archiveUrl = v.pipe(
   text,
+  v.description('What pg_basebackup -Ft wrote: a path, or a file, http, https or s3 URL.'),
   v.nonEmpty('must not be empty'),
   v.check(
     (url) => !/^\w+:\/\//.test(url) || (/^(https?|file|s3):/.test(url) && URL.canParse(url)),

@@ -18,7 +18,7 @@ import { applyProperties, type ClusterFacts } from './database-properties.ts';
 import { Dump } from './dump.ts';
 import type { DatabasePlan } from './plan.ts';
 import { PrivateServer } from './private-server.ts';
-import { settleSuperuserObjects } from './superuser-objects.ts';
+import { reassignSuperuserObjects } from './superuser-objects.ts';
 import { checkExtensions, createDatabase, type ExtensionTrust, prepareDatabase } from './target-database.ts';
 
 /** Inside the data directory, so that it is on the large disk and is cleared with any unfinished import. */
@@ -53,7 +53,7 @@ export class ClusterLoad {
       await this.#createRolesAndDatabases(admin);
       const standIns = await this.#loadConfined(admin, trust);
       const names = plans.map(({ source }) => source.name);
-      for (const standIn of standIns) await settleSuperuserObjects(admin, names, standIn, signal);
+      for (const standIn of standIns) await reassignSuperuserObjects(admin, names, standIn, signal);
       for (const plan of plans) {
         await this.#in(admin, plan.source.name, (session) => applyProperties(session, plan, facts));
       }

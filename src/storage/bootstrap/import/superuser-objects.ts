@@ -31,7 +31,7 @@ const ACTS_AS_OWNER = `
  * Passes what a superuser's stand-in owns to that superuser, unless some of it would then run as one. In that case all
  * of it stays, so that its views and functions can still reach its tables.
  */
-export async function settleSuperuserObjects(
+export async function reassignSuperuserObjects(
   admin: Admin,
   databases: string[],
   [superuser, standIn]: [string, string],
