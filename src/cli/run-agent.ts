@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { Compute } from '../compute/compute.ts';
 import { ConfigFollower } from '../compute/config-follower.ts';
 import type { ConfigKeeper } from '../compute/config-keeper.ts';
@@ -8,7 +9,7 @@ import type { Agent } from '../http/route.ts';
 import type { Config } from '../spec/spec.ts';
 import { loadLikelyRunMode } from '../storage/open.ts';
 import { messageOf } from '../system/errors.ts';
-import { nextTurn } from '../system/time.ts';
+import { settlesWithin } from '../system/time.ts';
 import { flushLog, log, startLogging } from '../telemetry/log.ts';
 import { stopTracing } from '../telemetry/tracing.ts';
 import { type AgentFlags, configPath } from './agent-flags.ts';
@@ -16,6 +17,9 @@ import { logConfigWarnings } from './config-warnings.ts';
 import { awaitEnding, listenForStop } from './ending.ts';
 import { greet } from './greeting.ts';
 import { readSetup, type Setup, UsageError } from './setup.ts';
+
+/** Until then a start has the agent to itself, and requests wait on the port. */
+const LONGEST_WAIT_FOR_API_MS = 250;
 
 /** The agent's whole life. Gives its exit code. */
 export async function runAgent(flags: AgentFlags): Promise<number> {
@@ -109,10 +113,11 @@ async function begin(agent: Agent, { spec, tls }: Config, apis: Apis, wantsInter
   const { compute } = agent;
   if (spec) {
     const parent = { traceparent: process.env.TRACEPARENT, tracestate: process.env.TRACESTATE };
+    const launched = once(compute, 'launch');
     // A failure is in the status and the log.
-    compute.configure({ spec, tls }, parent).catch(() => undefined);
-    // With its data at hand a start gets as far as Postgres without waiting, and the HTTP stack loads meanwhile.
-    if (spec.storage.kind !== 'neon') await nextTurn();
+    const started = compute.configure({ spec, tls }, parent);
+    // Loading the HTTP stack would take the thread that unpacks the backup. It is free while Postgres starts.
+    await settlesWithin(LONGEST_WAIT_FOR_API_MS, Promise.race([launched, started]));
   }
   await Promise.all([apis.serveExternal(agent), wantsInternalApi && apis.serveInternal(agent)]);
   log.info(`the API is at ${apis.url}`);

@@ -46,6 +46,8 @@ interface ComputeEvents {
   status: [];
   /** The activity monitor has had a look. */
   check: [];
+  /** Postgres has been spawned. */
+  launch: [];
   /** The start is over. */
   running: [];
   ending: [Ending];
@@ -99,6 +101,7 @@ export class Compute extends EventEmitter<ComputeEvents> {
     this.#firstStart = new FirstStart({
       ...{ ...setup, metrics, companions, progress: this.#progress, state: this.#state, monitor: this.#monitor },
       fail: (reason, ending) => this.#fail(reason, ending),
+      onLaunch: () => this.emit('launch'),
       onStopped: () => void this.terminate('immediate'),
     });
     if (this.options.autoSuspends) this.#suspendWhenIdle();

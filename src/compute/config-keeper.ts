@@ -66,7 +66,10 @@ export class ConfigKeeper {
 
   /** Call with the spec in force. One that came from the config file ends the keeping of an earlier one. */
   keep({ origin, storage }: Spec, tls: TlsFiles | undefined): void {
-    if (origin?.from !== 'request') return this.forget();
+    if (origin?.from !== 'request') {
+      this.forget();
+      return;
+    }
     this.#tls = tls ?? this.#tls;
     const kept: v.InferInput<typeof keptSpec> = {
       version: 1,

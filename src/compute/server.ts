@@ -34,6 +34,8 @@ export interface ServerParts {
   metrics: StartMetrics;
   progress: TransferProgress;
   companions: Companions;
+  /** Postgres has been spawned, and the agent has nothing to do until it is ready. */
+  onLaunch: () => void;
   /** Postgres had been ready, and ended without being asked to. */
   onUnaskedExit: (exit: PostmasterExit) => void;
 }
@@ -46,7 +48,7 @@ export class Server implements ServerControl {
   readonly companions: Companions;
   readonly configuration: ConfigurationState;
   readonly loadedFiles: LoadedFiles;
-  readonly #onUnaskedExit: (exit: PostmasterExit) => void;
+  readonly #listeners: Pick<ServerParts, 'onLaunch' | 'onUnaskedExit'>;
   readonly #agentSessions = new AgentSessions();
   #mode: RunMode;
   #postmaster: Postmaster | undefined;
@@ -60,7 +62,7 @@ export class Server implements ServerControl {
     this.companions = parts.companions;
     this.configuration = new ConfigurationState(first);
     this.loadedFiles = new LoadedFiles(parts.instance.dataDir);
-    this.#onUnaskedExit = parts.onUnaskedExit;
+    this.#listeners = parts;
     this.#mode = mode;
   }
 
@@ -229,8 +231,10 @@ export class Server implements ServerControl {
     const ready = postmaster.ready(this.options.initTimeoutMs, signal);
     this.loadedFiles.noteStart();
     const [settings, autoSettings] = [readSettings(dataDir, MAIN_FILE), readSettings(dataDir, AUTO_FILE)];
-    // The driver loads while Postgres starts.
-    const [pidFile] = await Promise.all([ready, import('pg')]);
+    this.#listeners.onLaunch();
+    // If the start will connect, the driver loads while Postgres starts.
+    const willConnect = this.spec.managesCatalog || !this.#mode.hasRemotePages;
+    const [pidFile] = await Promise.all([ready, willConnect && import('pg')]);
     const majorVersion = dataDir.majorVersion() ?? (await installation.majorVersion());
     signal.throwIfAborted();
 
@@ -240,7 +244,7 @@ export class Server implements ServerControl {
     this.configuration.noteStart({ chosen, settings, autoSettings });
     void postmaster.exited.then(({ code, description }) => {
       if (postmaster.wasAskedToStop) return;
-      this.#onUnaskedExit({ code, description: `Postgres ${description}: ${postmaster.lastWords()}` });
+      this.#listeners.onUnaskedExit({ code, description: `Postgres ${description}: ${postmaster.lastWords()}` });
     });
   }
 }

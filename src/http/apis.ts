@@ -54,8 +54,8 @@ export class Apis {
     return new Apis(options, await Port.take({ host, port: options.externalPort }, '--external-http-port'), pgdata);
   }
 
-  serveExternal(agent: Agent): Promise<void> {
-    return this.#serve(this.#external, agent, false);
+  async serveExternal(agent: Agent): Promise<void> {
+    await Promise.all([this.#serve(this.#external, agent, false), this.tokens.loadKeys()]);
   }
 
   /** Takes the internal port, the first time that it is called. */
@@ -63,8 +63,10 @@ export class Apis {
     return (this.#internal ??= Port.take({ host: LOOPBACK, port: this.#options.internalPort }, '--internal-http-port'));
   }
 
+  /** Resolves once the port is taken. Most computes never call this API, so its server is made for the first client. */
   async serveInternal(agent: Agent): Promise<void> {
-    await this.#serve(await this.takeInternalPort(), agent, true);
+    const port = await this.takeInternalPort();
+    void port.firstClient.then(() => this.#serve(port, agent, true));
   }
 
   async close(): Promise<void> {

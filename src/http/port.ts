@@ -17,6 +17,8 @@ export class Port {
   readonly #listener: Server;
   readonly #sockets = new Set<Socket>();
   #http: HttpServer | undefined;
+  /** Resolves when the first client connects. */
+  readonly firstClient: Promise<void>;
 
   private constructor() {
     this.#listener = createServer({ pauseOnConnect: true, noDelay: true, allowHalfOpen: true }, (socket) => {
@@ -24,6 +26,7 @@ export class Port {
       this.#handOver(socket);
     });
     this.#listener.maxConnections = MOST_CONNECTIONS;
+    this.firstClient = new Promise((resolve) => this.#listener.once('connection', () => resolve()));
   }
 
   /** Without a host it listens on every address. */

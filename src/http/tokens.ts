@@ -27,6 +27,13 @@ export class TokenCheck {
     this.#verified = new Map();
   }
 
+  /** Spares the first request the wait for the keys, and for the library that checks tokens. */
+  async loadKeys(): Promise<PublicKey[]> {
+    const jwks = this.#jwks;
+    if (jwks.length === 0) return [];
+    return (this.#keys ??= import('./jwt.ts').then(({ readKeys }) => readKeys(jwks)));
+  }
+
   /** Undefined if the header is good on sight. Otherwise a promise that rejects with an `HttpError` if it is not. */
   check(authorization: string | undefined): Promise<void> | undefined {
     const token = /^Bearer +(\S+)$/i.exec(authorization ?? '')?.[1];
@@ -37,9 +44,9 @@ export class TokenCheck {
 
   async #verify(token: string): Promise<void> {
     if (this.#jwks.length === 0) throw new HttpError(401, 'the token is not valid');
-    const { readKeys, verifyToken } = await import('./jwt.ts');
+    const { verifyToken } = await import('./jwt.ts');
     const verified = this.#verified;
-    const expiresAt = await verifyToken(token, await (this.#keys ??= readKeys(this.#jwks)), this.#computeId);
+    const expiresAt = await verifyToken(token, await this.loadKeys(), this.#computeId);
     if (verified.size >= MOST_REMEMBERED) verified.clear();
     verified.set(token, expiresAt);
   }

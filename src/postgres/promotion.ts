@@ -1,5 +1,5 @@
 import { formatLsn, type Lsn, parseLsn } from '../spec/lsn.ts';
-import { sleep, StallClock, until, withDeadline } from '../system/time.ts';
+import { StallClock, until, withDeadline } from '../system/time.ts';
 import { type Admin, MAINTENANCE_DATABASE } from './admin.ts';
 import type { Session } from './session.ts';
 
@@ -16,12 +16,14 @@ async function replayPosition(session: Session): Promise<string> {
 }
 
 export async function waitForReplay(admin: Admin, target: Lsn, signal: AbortSignal): Promise<void> {
-  for (const stall = new StallClock(); ; await sleep(10, signal)) {
+  const stall = new StallClock();
+  const hasReplayed = async (): Promise<boolean> => {
     const lsn = await admin.observe(signal, replayPosition);
-    if (parseLsn(lsn) >= target) return;
-    if (stall.note(lsn) < REPLAY_PATIENCE_MS) continue;
+    if (parseLsn(lsn) >= target) return true;
+    if (stall.note(lsn) < REPLAY_PATIENCE_MS) return false;
     throw new Error(`replay is at ${lsn} and has not reached ${formatLsn(target)} in ${REPLAY_PATIENCE_MS / 1000} s`);
-  }
+  };
+  await until(hasReplayed, signal);
 }
 
 /** Tells Postgres to promote, and resolves once it has replayed the rest of its WAL and takes writes. */

@@ -26,7 +26,9 @@ export async function runTethered(
   const options = { detached: true, cwd: cwd ?? '/', env, uid: user?.uid, gid: user?.gid };
   const child = spawn('/bin/sh', ['-c', DIE_WITH_PARENT, 'sh', program, ...args], options);
   for (const input of [child.stdout, child.stderr]) createInterface({ input }).on('line', onLine);
-  const release = onAbort(signal, () => void (child.pid && signalProcess(-child.pid, 'SIGKILL')));
+  const release = onAbort(signal, () => {
+    if (child.pid) signalProcess(-child.pid, 'SIGKILL');
+  });
   try {
     const [code, killer] = (await once(child, 'close')) as [ProgramExit['code'], ProgramExit['killer']];
     signal.throwIfAborted();

@@ -44,7 +44,7 @@ describe.runIf(available('minio', minioProgram) && available('pg_dump', testPost
         '--working-directory',
         directory,
         '--pg-bin-dir',
-        dirname(testPostgres.postgres),
+        dirname(testPostgres.program('pg_dump')),
         '--pg-lib-dir',
         await testPostgres.libraryDirectory(),
       ];

@@ -34,7 +34,7 @@ export async function resume(flags: AgentFlags): Promise<Outcome> {
 export function promote(file: string, flags: AgentFlags & { lsn?: string }): Promise<Outcome> {
   return withValidSpecFile(file, async (bytes) => {
     const document = parseJsonText(bytes) as SpecDocument | { spec: SpecDocument };
-    const config = 'spec' in document ? (document as { spec: SpecDocument }) : { spec: document };
+    const config = 'spec' in document ? document : { spec: document };
     const promoted = await findAgent(flags).promote({ ...config, wal_flush_lsn: flags.lsn });
     return { json: promoted, text: (paint) => `${paint('green', 'Promoted.')} The compute is a primary.` };
   });

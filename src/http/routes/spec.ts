@@ -1,4 +1,4 @@
-import * as v from 'valibot';
+import { specDocument } from '../../spec/schema/document.ts';
 import type { Compute } from '../../compute/compute.ts';
 import { WrongStateError } from '../../compute/states.ts';
 import { maskDocument } from '../../spec/masked-document.ts';
@@ -24,7 +24,7 @@ export const specRoutes: Route[] = [
     path: '/spec',
     access: 'token',
     summary: 'The spec in force, as it was written, with secrets masked',
-    answers: { 200: v.looseObject({}) },
+    answers: { 200: specDocument },
     handle: ({ compute }) => ({ status: 200, json: shownSpec(compute) }),
   }),
   route({
@@ -32,7 +32,7 @@ export const specRoutes: Route[] = [
     path: '/export',
     access: 'token',
     summary: 'The spec in force, with the roles and databases that the cluster has, password verifiers included',
-    answers: { 200: v.looseObject({}) },
+    answers: { 200: specDocument },
     handle: async ({ compute, hungUp }) => {
       const { exportCatalog } = await import('../../catalog/export.ts');
       const catalog = await exportCatalog(compute.requireRunning().admin, hungUp());

@@ -10,7 +10,7 @@ const SUFFIXES = ['.tar', '.tar.gz', '.tar.zst', '.tar.lz4'];
 export class Archive {
   readonly #store: Store;
   /** Why the last file that was looked for may only seem to be missing. */
-  #forbidden: ForbiddenError | undefined;
+  #forbidden: Error | undefined;
 
   private constructor(store: Store) {
     this.#store = store;
