@@ -1,6 +1,7 @@
 import { pipeline } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import { codeOf, messageOf } from './errors.ts';
+import { gunzipInPlace } from './gunzip-in-place.ts';
 import { DamagedArchiveError } from './tar-header.ts';
 
 type Chunks = AsyncIterable<Uint8Array>;
@@ -15,8 +16,11 @@ const GUNZIP_OPTIONS = { chunkSize: 1 << 20, readableHighWaterMark: 2 << 20, wri
 /** Calls of the zstd decoder in a row that neither take nor give anything. */
 const MOST_IDLE_STEPS = 8;
 
-/** Undoes gzip or zstd, told by the first bytes, in bounded memory. Anything else passes through. */
-export async function* decompress(source: Chunks): AsyncGenerator<Uint8Array> {
+/**
+ * Undoes gzip or zstd, told by the first bytes, in bounded memory. Anything else passes through. With `reusesChunks`, a
+ * chunk is good only until the next is asked for.
+ */
+export async function* decompress(source: Chunks, { reusesChunks = false } = {}): AsyncGenerator<Uint8Array> {
   const iterator = source[Symbol.asyncIterator]();
   try {
     const head: Uint8Array[] = [];
@@ -32,14 +36,24 @@ export async function* decompress(source: Chunks): AsyncGenerator<Uint8Array> {
     })();
     const magic = Buffer.concat(head, MAGIC_LENGTH).toString('hex');
     if (magic === LZ4_MAGIC) throw new DamagedArchiveError('the archive is compressed with lz4; use gzip or zstd');
-    yield* magic.startsWith(GZIP_MAGIC) ? gunzip(whole) : ZSTD_MAGIC.test(magic) ? unzstd(whole) : whole;
+    yield* magic.startsWith(GZIP_MAGIC) ? gunzip(whole, reusesChunks) : ZSTD_MAGIC.test(magic) ? unzstd(whole) : whole;
   } finally {
     // Not awaited: a stalled source would answer only after its pending read.
     iterator.return?.().catch(() => undefined);
   }
 }
 
-async function* gunzip(source: Chunks): AsyncGenerator<Uint8Array> {
+async function* gunzip(source: Chunks, reusesChunks: boolean): AsyncGenerator<Uint8Array> {
+  try {
+    yield* (reusesChunks ? gunzipInPlace(source) : undefined) ?? gunzipOnAnotherThread(source);
+  } catch (error) {
+    if (!codeOf(error)?.startsWith('Z_')) throw error;
+    const fault = codeOf(error) === 'Z_BUF_ERROR' ? 'truncated' : 'damaged';
+    throw new DamagedArchiveError(`the gzip data is ${fault}: ${messageOf(error)}`);
+  }
+}
+
+async function* gunzipOnAnotherThread(source: Chunks): AsyncGenerator<Uint8Array> {
   const output = createGunzip(GUNZIP_OPTIONS);
   const sourceEnded = new Promise<Error | null>((resolve) => pipeline(source, output, resolve));
   try {
@@ -47,10 +61,6 @@ async function* gunzip(source: Chunks): AsyncGenerator<Uint8Array> {
     // zlib ends its output at trailing padding, which the source may yet follow with an error.
     const lateError = await sourceEnded;
     if (lateError) throw lateError;
-  } catch (error) {
-    if (!codeOf(error)?.startsWith('Z_')) throw error;
-    const fault = codeOf(error) === 'Z_BUF_ERROR' ? 'truncated' : 'damaged';
-    throw new DamagedArchiveError(`the gzip data is ${fault}: ${messageOf(error)}`);
   } finally {
     output.destroy();
   }

@@ -87,8 +87,9 @@ export class TarParser {
   }
 
   #gather(piece: Buffer): TarEntry | undefined {
-    this.#parts.push(piece);
     this.#bytesWanted -= piece.length;
+    // A piece that waits for the next chunk is copied, since that chunk may overwrite it.
+    this.#parts.push(this.#bytesWanted > 0 ? Buffer.from(piece) : piece);
     if (this.#bytesWanted > 0) return undefined;
     const whole = this.#parts.length === 1 ? piece : Buffer.concat(this.#parts);
     this.#parts = [];

@@ -97,3 +97,31 @@ describe('the unpacker', () => {
     expect(descriptors.filter(fs.existsSync).map((fd) => fs.readlinkSync(fd))).not.toContain(join(into, 'big'));
   });
 });
+
+describe('a sparse unpacking', () => {
+  const files = {
+    'ends in zeros': Buffer.concat([randomBytes(700), Buffer.alloc(1 << 20)]),
+    'has a hole': Buffer.concat([randomBytes(300_000), Buffer.alloc(900_001), randomBytes(5)]),
+    ...Object.fromEntries(Array.from({ length: 40 }, (_, size) => [`small ${size}`, randomBytes(size * 37)])),
+  };
+  const archive = gzipSync(tarOf(...Object.entries(files).map(([path, content]) => ({ path, content }))));
+  const unpack = async (bytes: Buffer, pieceBytes: number) => {
+    const into = scratchDirectory();
+    await unpackTar(inPieces(bytes, [pieceBytes]), { into, sparse: true });
+    return into;
+  };
+
+  it.each([97, 8192, 1 << 30])('restores every byte from pieces of %i, and stores no zeros', async (pieceBytes) => {
+    const into = await unpack(archive, pieceBytes);
+    const differing = Object.keys(files).filter((name) => !fs.readFileSync(join(into, name)).equals(files[name]));
+    expect(differing).toEqual([]);
+    expect(fs.statSync(join(into, 'ends in zeros')).blocks * 512).toBeLessThan(1 << 18);
+  });
+
+  it('notices gzip data that lacks its end, or whose checksum is wrong', async () => {
+    await expect(unpack(archive.subarray(0, -3), 8192)).rejects.toThrow('the gzip data is truncated');
+    const damaged = Buffer.from(archive);
+    damaged[damaged.length - 6] ^= 1;
+    await expect(unpack(damaged, 8192)).rejects.toThrow('the gzip data is damaged');
+  });
+});

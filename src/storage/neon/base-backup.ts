@@ -18,8 +18,7 @@ const RETRY_POLICY = { retries: 10, firstDelayMs: 500 };
 /** A pageserver may wait 300 s for WAL before it sends a byte or its reason: five times the default limit of silence. */
 const FIRST_BYTE_PATIENCE = 6;
 const LONGEST_SILENCE_MS = 24 * 3600_000;
-const FIRST_BATCH_BYTES = 16 << 10;
-const LARGEST_BATCH_BYTES = 512 << 10;
+
 const SHARED_MEMORY = 'pg_dynshmem';
 /** These are the agent's to decide, whatever a backup holds. */
 const NEVER_UNPACKED = new Set([MARK_FILE, TRASH, SHARED_MEMORY, PID_FILE, 'postgresql.conf', 'standby.signal']);
@@ -101,10 +100,11 @@ async function download(
   try {
     const skip = (path: string): boolean => isNeonMark(path) || NEVER_UNPACKED.has(path.split('/', 1)[0] ?? '');
     // Not durable: after a crash the next start takes a new one anyway.
-    await unpackTar(inBatches(countedChunks()), {
+    await unpackTar(countedChunks(), {
       into: dataDir.path,
       owner: dataDir.owner,
       durable: false,
+      sparse: true,
       skip,
       signal,
     });
@@ -115,25 +115,6 @@ async function download(
   }
   if (!dataDir.has('global/pg_control')) throw new Error('the archive holds no cluster: it lacks global/pg_control');
   progress.finish();
-}
-
-/**
- * A pageserver sends 8 kB at a time, and zlib's thread idles after each piece until the main one, busy writing files,
- * hands it the next. Batches begin small so that the unpacking starts early.
- */
-async function* inBatches(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
-  const batch: Uint8Array[] = [];
-  let size = 0;
-  let wanted = FIRST_BATCH_BYTES;
-  for await (const chunk of chunks) {
-    if (chunk.length > 0) batch.push(chunk);
-    size += chunk.length;
-    if (size < wanted) continue;
-    yield Buffer.concat(batch.splice(0));
-    size = 0;
-    wanted = Math.min(wanted * 2, LARGEST_BATCH_BYTES);
-  }
-  if (size > 0) yield Buffer.concat(batch);
 }
 
 function adaptToCompute(dataDir: DataDir, mode: Mode['kind']): void {

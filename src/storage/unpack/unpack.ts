@@ -1,4 +1,4 @@
-import { closeSync, writeSync } from 'node:fs';
+import { closeSync, ftruncateSync, writeSync } from 'node:fs';
 import { decompress } from '../../system/decompress.ts';
 import { codeOf, messageOf, PermanentError } from '../../system/errors.ts';
 import type { OsUser } from '../../system/os-user.ts';
@@ -11,6 +11,7 @@ import { Tree } from './tree.ts';
 const TIME_SLICE_MS = 4;
 /** Larger writes make Linux look for large blocks of free memory, which in a virtual machine costs four times the CPU. */
 const LARGEST_WRITE = 32 << 10;
+const ZEROS = Buffer.alloc(LARGEST_WRITE);
 
 export interface UnpackOptions {
   /** An existing directory, by a path with no link in it. */
@@ -18,6 +19,8 @@ export interface UnpackOptions {
   owner?: OsUser | undefined;
   /** Have everything on the disk before returning. It also paces the writes, so use it for anything large. */
   durable?: boolean;
+  /** For a small archive that is mostly zeros, as Neon's empty WAL segment is. They become holes, and cost no memory. */
+  sparse?: boolean;
   /** Asked with each entry's relative path, such as `global/pg_control`. It may throw to refuse the archive. */
   skip?: (path: string) => boolean;
   /** Asked with the path of each plain file, also one that is skipped, for whoever wants to see its content. */
@@ -38,7 +41,7 @@ export interface FileWatcher {
 export async function unpackTar(source: AsyncIterable<Uint8Array>, options: UnpackOptions): Promise<void> {
   const writer = new EntryWriter(options);
   try {
-    await abortable(feed(source, writer, options.signal), options.signal);
+    await abortable(feed(source, writer, options), options.signal);
     await writer.finish();
   } finally {
     await writer.close();
@@ -46,10 +49,14 @@ export async function unpackTar(source: AsyncIterable<Uint8Array>, options: Unpa
 }
 
 /** After an abort nobody waits for this, so it looks at the signal after each pause. */
-async function feed(source: AsyncIterable<Uint8Array>, writer: EntryWriter, signal?: AbortSignal): Promise<void> {
+async function feed(
+  source: AsyncIterable<Uint8Array>,
+  writer: EntryWriter,
+  { signal, sparse }: UnpackOptions,
+): Promise<void> {
   const parser = new TarParser();
   let sliceEnd = performance.now() + TIME_SLICE_MS;
-  for await (const chunk of decompress(source)) {
+  for await (const chunk of decompress(source, { reusesChunks: sparse })) {
     signal?.throwIfAborted();
     for (const event of parser.push(chunk)) {
       const diskIsBehind = writer.handle(event);
@@ -65,14 +72,18 @@ async function feed(source: AsyncIterable<Uint8Array>, writer: EntryWriter, sign
 class EntryWriter {
   readonly #skip: UnpackOptions['skip'];
   readonly #watch: UnpackOptions['watch'];
+  readonly #isSparse: boolean;
   readonly #tree: Tree;
   readonly #flusher: Flusher | undefined;
   /** The entry in hand, as an absolute path. */
   #path = '';
   #fd: number | undefined;
+  /** Where the next byte of that file goes. */
+  #position = 0;
   #watcher: FileWatcher | undefined;
 
-  constructor({ into, owner, durable, skip, watch, signal }: UnpackOptions) {
+  constructor({ into, owner, durable, sparse = false, skip, watch, signal }: UnpackOptions) {
+    this.#isSparse = sparse;
     this.#watch = watch;
     this.#skip = skip;
     this.#tree = new Tree(into, owner);
@@ -111,6 +122,7 @@ class EntryWriter {
     else if (type === 'hardlink') this.#tree.createHardLink(path, linkTarget);
     else {
       this.#fd = this.#tree.createFile(path);
+      this.#position = 0;
       void this.#flusher?.noteWrite(this.#path, 0);
     }
   }
@@ -118,12 +130,18 @@ class EntryWriter {
   #write(bytes: Buffer): Promise<void> | undefined {
     this.#watcher?.update(bytes);
     if (this.#fd === undefined) return undefined;
-    for (let at = 0; at < bytes.length;)
-      at += writeSync(this.#fd, bytes, at, Math.min(bytes.length - at, LARGEST_WRITE));
+    for (let at = 0; at < bytes.length;) {
+      const length = Math.min(bytes.length - at, LARGEST_WRITE);
+      const isHole = this.#isSparse && ZEROS.compare(bytes, at, at + length, 0, length) === 0;
+      at += isHole ? length : writeSync(this.#fd, bytes, at, length, this.#position + at);
+    }
+    this.#position += bytes.length;
     return this.#flusher?.noteWrite(this.#path, bytes.length);
   }
 
   #end(): void {
+    // A hole at the end of a file does not lengthen it.
+    if (this.#isSparse && this.#fd !== undefined) ftruncateSync(this.#fd, this.#position);
     this.#closeFile();
     this.#watcher?.end();
   }
