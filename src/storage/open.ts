@@ -19,5 +19,6 @@ export async function openRunMode({ storage, mode }: Spec, context: StorageConte
 }
 
 export async function loadLikelyRunMode(installation: Installation): Promise<void> {
-  await ((await installation.isNeonBuild()) ? import('./neon/neon-mode.ts') : import('./modes/primary.ts'));
+  if (await installation.isNeonBuild()) await Promise.all([import('./neon/neon-mode.ts'), import('./neon/libpq.ts')]);
+  else await import('./modes/primary.ts');
 }

@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import { PassThrough, type Readable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import { type Admin, LOCK_TIMEOUT_SECONDS } from '../../postgres/admin.ts';
@@ -37,7 +36,7 @@ export function dumpSchema(admin: Admin, pgDump: string, database: string, signa
 async function beginDump(admin: Admin, pgDump: string, database: string, signal: AbortSignal): Promise<Readable> {
   await requireDatabase(admin, database, signal);
   // pg_dump does not tell its backend's pid, so the activity monitor knows it by a name that no client can guess.
-  const applicationName = `compute_ctl:database_schema:${randomUUID()}`.slice(0, 63);
+  const applicationName = `compute_ctl:database_schema:${crypto.randomUUID()}`.slice(0, 63);
   const leave = admin.agentSessions.begin(database, applicationName);
   const child = spawnProgram(launch(admin, pgDump, database, applicationName));
   const dump = new PassThrough();
