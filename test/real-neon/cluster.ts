@@ -1,6 +1,6 @@
 import { execFile } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
-import { rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { formatSetting, settingsOf } from '../../src/spec/conf-text.ts';
@@ -96,6 +96,15 @@ export class RealNeon {
       ...options,
       env: { POSTGRES_DISTRIB_DIR, PATH, USER: postgresUser?.name ?? process.env.USER },
     });
+  }
+
+  /** `home` is where `neon_local` keeps the server's pid file. */
+  async killAndStart(home: string, server: string, ...which: string[]) {
+    const pid = Number(readFileSync(join(this.directory, '.neon', home, `${server}.pid`), 'utf8'));
+    process.kill(pid, 'SIGKILL');
+    // This only tidies up after it.
+    await this.local(server, 'stop', ...which, '-m', 'immediate');
+    await this.local(server, 'start', ...which);
   }
 
   /** A Primary's spec, as a control plane sends it at a wake-up. */

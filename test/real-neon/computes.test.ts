@@ -104,22 +104,19 @@ test('every acknowledged row outlives random kills of the agent, Postgres and ea
   const [random, writer] = [new Random(Number(process.env.SEED ?? 1)), new Writer()];
   const primary = await compute(WITH_APP);
   onTestFinished(() => writer.stop());
-  const restarting =
-    (...service: string[]) =>
-    async () => {
-      const [name, ...which] = service;
-      await neon.local(name, 'stop', ...which, '-m', 'immediate');
-      await random.moment(500);
-      await neon.local(name, 'start', ...which);
-    };
+  const { id: pageserver } = await neon.attached();
   const victims = {
     agent: () => primary.kill().then(() => primary.restart()),
     postgres: async () => (process.kill(primary.pidFile.pid, 'SIGKILL'), await primary.exited, primary.restart()),
-    pageserver: restarting('pageserver', `--id=${(await neon.attached()).id}`),
-    controller: restarting('storage_controller'),
-    broker: () =>
-      neon.local('storage_broker', 'stop', '-m', 'immediate').then(() => neon.local('storage_broker', 'start')),
-    ...Object.fromEntries(neon.safekeepers.map(({ id }) => [`safekeeper ${id}`, restarting('safekeeper', `${id}`)])),
+    pageserver: () => neon.killAndStart(`pageserver_${pageserver}`, 'pageserver', `--id=${pageserver}`),
+    controller: () => neon.killAndStart('storage_controller_1', 'storage_controller'),
+    broker: () => neon.killAndStart('.', 'storage_broker'),
+    ...Object.fromEntries(
+      neon.safekeepers.map(({ id }) => [
+        `safekeeper ${id}`,
+        () => neon.killAndStart(`safekeepers/sk${id}`, 'safekeeper', `${id}`),
+      ]),
+    ),
   };
   await writer.writeTo(primary.pgPort);
   for (const victim of random.shuffled([
