@@ -12,6 +12,7 @@ type Keys = (string | number)[];
 
 const TOO_MANY_VALUES = `the document is over the limit of ${LIMITS.values} values`;
 const TOO_DEEP = `nesting is over the limit of ${LIMITS.nesting} levels`;
+const NO_BREAK_SPACE = 'a no-break space follows the key; type a plain one';
 const ALLOWED_TAGS = /^tag:yaml\.org,2002:(str|map|seq)$/;
 
 /** The library's own messages may quote the text, which may hold a secret. */
@@ -24,6 +25,12 @@ const REASONS: Partial<Record<Yaml.ErrorCode, string>> = {
   BAD_DQ_ESCAPE: 'a backslash in double quotes starts an escape; use single quotes',
   BAD_SCALAR_START: 'a value that starts with this character goes in quotes',
 };
+
+/** What pasting from a web page or a chat brings along. YAML takes both for text, and then fails elsewhere. */
+const PASTED: [RegExp, string][] = [
+  [/^```/m, 'remove the Markdown fence'],
+  [/(?<=^[ -]{0,200}[\w.-]{1,200}:)[\u00a0\u202f]/m, NO_BREAK_SPACE],
+];
 
 /** Also gives the line and column of a path such as `cluster.roles[2]`. Synchronous, so the library is required. */
 export function parseYaml(input: string): { value: unknown; placeOf: (path: string) => string | undefined } {
@@ -40,6 +47,7 @@ function compose(library: Library, text: string): Yaml.ParsedNode {
   const documents = [...composer.compose(limitedTokens(library, text), true, text.length)];
   const [error] = documents.flatMap(({ errors }) => errors);
   if (error) {
+    refuseIfPasted(text);
     const reason = REASONS[error.code] ?? error.code.toLowerCase().replaceAll('_', ' ');
     refuse('', `${position(text, error.pos[0])}: not valid YAML: ${reason}`);
   }
@@ -48,6 +56,13 @@ function compose(library: Library, text: string): Yaml.ParsedNode {
   );
   if (second) refuse('', `${position(text, second.range[0])}: a second YAML document begins; give only one`);
   return first ?? refuse('', 'the document is empty');
+}
+
+function refuseIfPasted(text: string): void {
+  for (const [pattern, advice] of PASTED) {
+    const at = text.search(pattern);
+    if (at !== -1) refuse('', `${position(text, at)}: not valid YAML: ${advice}`);
+  }
 }
 
 /** Stops a document that is too large or too deep before the library has built it. */
@@ -149,6 +164,7 @@ class NodeReader {
 
   #readScalar(scalar: Yaml.Scalar.Parsed, shapes: Shape[]): unknown {
     const text = this.#textOf(scalar);
+    if (scalar.type === 'PLAIN' && /^[\w.-]+:[\u00a0\u202f]/.test(text)) this.#refuse(scalar, NO_BREAK_SPACE);
     return scalar.type === 'PLAIN' && !scalar.tag ? plainValue(text, shapes) : text;
   }
 

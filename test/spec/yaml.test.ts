@@ -33,6 +33,13 @@ test.each([
   ['a wrong value', 'storage: {kind: local}\ncluster:\n  roles:\n    - name: pg_mine\n', /line 4, column \d+/],
   ['a key that is given twice', 'storage: {kind: local}\nstorage: {kind: local}\n', /line 2, column 1/],
   ['a tab', 'storage:\n\tkind: local\n', /line 2, column 1/],
+  ['a no-break space after the only key', 'storage:\n  kind:\u00a0local\n', /line 2, column 3: a no-break space/],
+  [
+    'a no-break space after one key of several',
+    'mode:\u00a0Primary\nstorage: {kind: local}\n',
+    /line 1, column 6: .*no-break/,
+  ],
+  ['a Markdown fence', '```yaml\nstorage: {kind: local}\n```\n', /line 1, column 1: .*Markdown fence/],
   ['a second document', 'storage: {kind: local}\n---\nstorage: {kind: local}\n', /document/],
   ['aliases that multiply', `a0: &a0 x\n${BOMB}\n`, /over the limit of \d+ values/],
   ['deep nesting', `a: ${'['.repeat(5000)}${']'.repeat(5000)}`, /64/],
