@@ -36,7 +36,7 @@ export function copyOf(port: number, mode: string, slot?: string) {
 const CHANGE = '( configuration| refresh_configuration_pending( refresh_configuration)?)';
 const NAP = '( suspending suspended( init suspended)* init)';
 const LEGAL_LIFE = new RegExp(
-  `^( configuration_pending( init( running((${CHANGE}|${NAP}) running)*(${CHANGE}| suspending( suspended( init)?)?)?)?( failed)?)?)?` +
+  `^( configuration_pending( init( running((${CHANGE}|${NAP}) running)*(${CHANGE}| suspending( suspended( init suspended)*( init)?)?)?)?( failed)?)?)?` +
     '( termination_pending_(fast|immediate)( terminated)?)?$',
 );
 

@@ -13,8 +13,13 @@ const DROWSY = localSpec(CLUSTER, {
 /** Suspensions and resumptions that race with each other, with writes, with changes and with kills. */
 export async function suspensions(round: Round) {
   const { random } = round;
-  const agent = await round.start({ spec: DROWSY, args: random.pick([[], ['--auto-suspend']]) });
+  const agent = await round.start({ spec: DROWSY });
   await round.writer.writeTo(agent.pgPort);
+  // Only now, or it might be suspended before the writer has made its table.
+  if (random.chance(0.5)) {
+    await round.run(agent, { spec: DROWSY, args: ['--auto-suspend'], waitFor: null });
+    await waitUntil('it has started', () => agent.output.includes('is now running'));
+  }
   const ask = (path: string, body?: string) => round.answer(agent, agent.request('POST', path, body));
   const requests = {
     suspend: async () => expect([200, 409, 412]).toContain((await ask('/suspend')).status),
