@@ -15,7 +15,7 @@ export async function suspensions(round: Round) {
   const { random } = round;
   const agent = await round.start({ spec: DROWSY });
   await round.writer.writeTo(agent.pgPort);
-  // Only now, or it might be suspended before the writer has made its table.
+  // The log tells of its start, since a poll could miss the one second for which it is `running`.
   if (random.chance(0.5)) {
     await round.run(agent, { spec: DROWSY, args: ['--auto-suspend'], waitFor: null });
     await waitUntil('it has started', () => agent.output.includes('is now running'));
