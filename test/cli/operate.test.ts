@@ -1,7 +1,7 @@
 import { copyFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { type Agent, startAgent, startSharedAgent } from '../support/agent.ts';
+import { type Agent, prepareAgent, startAgent, startSharedAgent } from '../support/agent.ts';
 import { freePort } from '../support/machine.ts';
 import { APP, APP_LOGIN, localSpec, scramVerifier } from '../support/specs.ts';
 import { waitUntil } from '../support/wait.ts';
@@ -148,5 +148,15 @@ test.each([
     code: 2,
     stdout: '',
     stderr: expect.stringContaining(reason),
+  });
+});
+
+test('status --wait outlasts an agent that is not there yet, and gives the outcome of its start', async () => {
+  const agent = await prepareAgent();
+  const waiting = runCommand(['status', '--wait'], beside(agent));
+  await agent.run({ spec: localSpec({ settings: { shared_preload_libraries: 'no_such_library' } }), waitFor: null });
+  expect(await waiting).toMatchObject({
+    code: 4,
+    stdout: expect.stringMatching(/^State +failed\n[^]*no_such_library/),
   });
 });

@@ -77,6 +77,7 @@ test('idle and half-made connections end, the stop is clean, and the time asleep
   expect(agent.output).not.toMatch(/not properly shut down|cannot see Postgres/);
   const metrics = (await agent.request('GET', '/metrics')).body;
   expect(metrics).toContain('compute_agent_idle_stops_total{outcome="stopped"} 1\n');
+  expect(metrics).toContain('compute_agent_resumes_total{outcome="resumed"} 1\n');
   expect(metrics).toContain('compute_pg_downtime_ms_total 0\n');
 });
 
