@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=../spec.schema.json
 # One database with an owner for migrations, a role for the application and one for reports.
 # Each password file holds one line. Relative paths start beside this file.
 storage:

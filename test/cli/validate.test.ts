@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { parse as parseYaml } from 'yaml';
 import { validateConfigText } from '../../src/spec/validate.ts';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import { local } from '../spec/documents.ts';
@@ -64,7 +65,8 @@ describe('spec-examples', () => {
   test.each(readdirSync(join(ROOT, 'spec-examples')).filter((name) => name !== 'README.md'))('%s', (name) => {
     const text = readFileSync(join(ROOT, 'spec-examples', name), 'utf8');
     expect(validateConfigText(text)).toMatchObject({ errors: [], warnings: [] });
-    expect(JSON.parse(text).$schema).toBe('../spec.schema.json');
-    expect(matchesSchema(JSON.parse(text))).toBe(true);
+    expect(text).toMatch(/\$schema(": "|=)\.\.\/spec\.schema\.json/);
+    // JSON is YAML too.
+    expect(matchesSchema(parseYaml(text))).toBe(true);
   });
 });
