@@ -107,12 +107,15 @@ describe('delete_role', () => {
       CREATE ROLE author; CREATE FUNCTION admins() RETURNS name SECURITY DEFINER RETURN current_user;
       CREATE FUNCTION authors() RETURNS name SECURITY DEFINER RETURN current_user; ALTER FUNCTION authors OWNER TO author;
       CREATE VIEW passwords AS TABLE pg_authid; ALTER VIEW passwords OWNER TO author; GRANT SELECT ON passwords TO PUBLIC`);
-    expect(await deleteRole('author')).toEqual([expect.stringContaining('database "postgres" passes to a superuser')]);
-    if ((await catalog.version()) >= 15) {
-      await expect(catalog.run('SET ROLE heir; TABLE passwords')).rejects.toThrow(
-        'permission denied for table pg_authid',
-      );
-    }
+    // Before Postgres 15 a view cannot use its caller's rights, so it goes to a role that has none.
+    const confined = (await catalog.version()) < 15 ? [expect.stringContaining('now belongs to deleted_role_')] : [];
+    expect(await deleteRole('author')).toEqual([
+      expect.stringContaining('database "postgres" passes to a superuser'),
+      ...confined,
+    ]);
+    await expect(catalog.run('SET ROLE heir; TABLE passwords')).rejects.toThrow(
+      'permission denied for table pg_authid',
+    );
     expect(await catalog.column('SELECT proname FROM pg_proc WHERE prosecdef')).toEqual(['admins']);
     expect(await catalog.value('SELECT authors()')).toBe('cloud_admin');
   });

@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { findProgram } from '../../src/system/programs.ts';
@@ -68,7 +68,9 @@ describe('--adopt', () => {
   it.runIf(
     available(
       'pg_createcluster',
-      findProgram('pg_createcluster') && postgresUser && testPostgres.postgres.startsWith('/usr/lib/postgresql'),
+      findProgram('pg_createcluster') &&
+        postgresUser &&
+        realpathSync(testPostgres.postgres).startsWith('/usr/lib/postgresql'),
     ),
   )("takes Debian's layout", async () => {
     const [root, dataDir, port] = [scratchDirectory(), join(postgresDirectory(), 'main'), await freePort()];
