@@ -40,9 +40,9 @@ const LEGAL_LIFE = new RegExp(
     '( termination_pending_(fast|immediate)( terminated)?)?$',
 );
 
-/** In either format of the log. */
+/** In either format of the log. An error begins with the same words, but goes on. */
 const statesIn = (output: string) =>
-  [...output.matchAll(/the compute is now (\w+)/g)].map(([, state]) => ` ${state}`).join('');
+  [...output.matchAll(/the compute is now (\w+)(?:"| from=)/g)].map(([, state]) => ` ${state}`).join('');
 
 /** One seeded round: its agents, its writer, and the promises that are checked whatever was done to them. */
 export class Round {
