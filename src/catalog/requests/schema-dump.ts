@@ -36,6 +36,7 @@ export function dumpSchema(admin: Admin, pgDump: string, database: string, signa
 async function beginDump(admin: Admin, pgDump: string, database: string, signal: AbortSignal): Promise<Readable> {
   await requireDatabase(admin, database, signal);
   // pg_dump does not tell its backend's pid, so the activity monitor knows it by a name that no client can guess.
+  // The global `crypto` loads on first use; importing node:crypto would slow every start.
   const applicationName = `compute_ctl:database_schema:${crypto.randomUUID()}`.slice(0, 63);
   const leave = admin.agentSessions.begin(database, applicationName);
   const child = spawnProgram(launch(admin, pgDump, database, applicationName));

@@ -41,7 +41,7 @@ export function failure(error: unknown): Outcome {
   return { json, text: () => '', errors: [message], exitCode: exitCodeOf(error) };
 }
 
-function exitCodeOf(error: unknown): ExitCode {
+export function exitCodeOf(error: unknown): ExitCode {
   if (error instanceof CommandError) return error.exitCode;
   if (error instanceof UnreachableError) return EXIT.noAgent;
   if (error instanceof AgentError && error.activity) return EXIT.no;

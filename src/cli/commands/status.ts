@@ -1,11 +1,10 @@
-import { UnreachableError } from '../../api/client.ts';
 import { isServing } from '../../api/serving.ts';
 import type { State } from '../../api/status.ts';
 import { until, withDeadline } from '../../system/time.ts';
 import { renderStatus } from '../terminal/status-view.ts';
-import { CommandError, EXIT } from './exit-codes.ts';
+import { EXIT } from './exit-codes.ts';
 import { type AgentFlags, findAgent } from './find-agent.ts';
-import type { Outcome } from './outcome.ts';
+import { exitCodeOf, type Outcome } from './outcome.ts';
 
 const AGENT_APPEARS_WITHIN_MS = 10_000;
 const START_TIMEOUT_SECONDS = 3600;
@@ -29,9 +28,7 @@ async function waitForStart(flags: AgentFlags): Promise<void> {
     try {
       return !STARTING.includes((await findAgent(flags).status()).status);
     } catch (error) {
-      const isAbsent =
-        error instanceof UnreachableError || (error instanceof CommandError && error.exitCode === EXIT.noAgent);
-      if (isAbsent && performance.now() < giveUpOnAbsenceAt) return false;
+      if (exitCodeOf(error) === EXIT.noAgent && performance.now() < giveUpOnAbsenceAt) return false;
       throw error;
     }
   };
