@@ -1,4 +1,3 @@
-import { STATUS_CODES } from 'node:http';
 import { parseJsonText } from '../spec/json-text.ts';
 import { LIMITS } from '../spec/limits.ts';
 import { readConfigBytes } from '../spec/parse.ts';
@@ -40,6 +39,7 @@ export function controlPlane(base: URL, computeId: string, reader: ConfigReader)
 }
 
 async function pull(url: URL, token: string, signal: AbortSignal): Promise<unknown> {
+  const { STATUS_CODES } = await import('node:http');
   let httpStatus = 'unknown';
   try {
     const headers = { authorization: `Bearer ${token}` };

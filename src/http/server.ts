@@ -1,5 +1,5 @@
 import type { Server } from 'node:http';
-import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
+import Fastify, { type FastifyReply, type FastifyRequest } from 'fastify';
 import { WrongStateError } from '../compute/states.ts';
 import { NotIdleError } from '../compute/suspend.ts';
 import { check } from '../spec/check.ts';
@@ -10,11 +10,19 @@ import { codeOf, messageOf } from '../system/errors.ts';
 import { log } from '../telemetry/log.ts';
 import { maskSecrets } from '../telemetry/secrets.ts';
 import { type Agent, HttpError, type Reply, type Route } from './route.ts';
+import { type Match, MethodError, Router } from './router.ts';
 import type { TokenCheck } from './tokens.ts';
+
+declare module 'fastify' {
+  interface FastifyRequest {
+    match: Match;
+  }
+}
 
 const HEADERS_TIMEOUT_MS = 10_000;
 const REQUEST_TIMEOUT_MS = 30_000;
 const NO_BODY = Buffer.alloc(0);
+const METHODS = ['GET', 'HEAD', 'POST', 'DELETE', 'OPTIONS'];
 
 /** Routes check their own input, so Fastify need not load its JSON Schema compilers. */
 const noCompiler = (): never => {
@@ -31,52 +39,50 @@ export async function createApi(routes: Route[], agent: Agent, tokens: TokenChec
     http: { headersTimeout: HEADERS_TIMEOUT_MS, connectionsCheckingInterval: 2000 },
     requestIdHeader: 'x-request-id',
     genReqId: () => `${requestIdPrefix}-${++requests}`,
-    routerOptions: { maxParamLength: 1024 },
+    exposeHeadRoutes: false,
     schemaController: { compilersFactory: { buildValidator: noCompiler, buildSerializer: noCompiler } },
     frameworkErrors: (error, request, reply) => sendError(error, request, reply),
   });
   app.setErrorHandler(sendError);
   app.removeAllContentTypeParsers();
   app.addContentTypeParser('*', { parseAs: 'buffer' }, (_, body, done) => done(null, body));
+  const router = new Router(routes);
+  app.decorateRequest('match');
+  // Before the body is read, let alone parsed.
   app.addHook('onRequest', (request, reply, done) => {
     reply.header('x-request-id', request.id);
     // A body is JSON whatever it claims to be: people use `curl -d`.
     if (request.method !== 'GET') delete request.headers['content-type'];
-    done(request.is404 ? noSuchRoute(app, request, reply) : undefined);
+    request.match = router.find(request.method, pathOf(request));
+    const pending = request.match.route.access === 'token' ? tokens.check(request.headers.authorization) : undefined;
+    if (pending) pending.then(() => done(), done);
+    else done();
   });
-  for (const route of routes) addRoute(app, route, agent, tokens);
+  app.route({ method: METHODS, url: '/*', handler: (request, reply) => handle(agent, request, reply) });
   await app.ready();
   return app.server;
 }
 
-function addRoute(app: FastifyInstance, route: Route, agent: Agent, tokens: TokenCheck): void {
-  app.route({
-    method: route.answersOptions ? [route.method, 'OPTIONS'] : route.method,
-    url: route.path,
-    // A HEAD of a stream would hold its source open for nothing.
-    exposeHeadRoute: route.access === 'public',
-    // Before the body is read, let alone parsed.
-    onRequest: (request, _, done) => {
-      const pending = route.access === 'token' ? tokens.check(request.headers.authorization) : undefined;
-      if (pending) pending.then(() => done(), done);
-      else done();
-    },
-    handler: (request, reply) => {
-      const answer = route.handle({
-        // Not spread: V8 would take a tenth of a request's time over it.
-        compute: agent.compute,
-        follower: agent.follower,
-        query: route.query && check(route.query, { ...(request.query as object) }),
-        body: readBody(route, (request.body as Buffer | undefined) ?? NO_BODY),
-        params: request.params as Record<string, string>,
-        headers: request.headers,
-        hungUp: () => whenClosed(reply),
-      });
-      if (answer instanceof Promise) return answer.then((later) => send(reply, later));
-      void send(reply, answer);
-      return undefined;
-    },
+/** Fastify has decoded it, also for a method that no route takes. */
+function pathOf(request: FastifyRequest): string {
+  return `/${(request.params as Record<string, string | undefined>)['*'] ?? ''}`;
+}
+
+function handle(agent: Agent, request: FastifyRequest, reply: FastifyReply): Promise<FastifyReply> | undefined {
+  const { route, params } = request.match;
+  const answer = route.handle({
+    // Not spread: V8 would take a tenth of a request's time over it.
+    compute: agent.compute,
+    follower: agent.follower,
+    query: route.query && check(route.query, { ...(request.query as object) }),
+    body: readBody(route, (request.body as Buffer | undefined) ?? NO_BODY),
+    params,
+    headers: request.headers,
+    hungUp: () => whenClosed(reply),
   });
+  if (answer instanceof Promise) return answer.then((later) => send(reply, later));
+  void send(reply, answer);
+  return undefined;
 }
 
 function readBody({ body }: Route, bytes: Buffer): unknown {
@@ -100,18 +106,12 @@ function whenClosed(reply: FastifyReply): AbortSignal {
   return closed.signal;
 }
 
-function noSuchRoute(app: FastifyInstance, request: FastifyRequest, reply: FastifyReply): HttpError {
-  const [url = ''] = request.url.split('?');
-  const allowed = ['GET', 'POST', 'DELETE'].filter((method) => (app.findRoute({ method, url }) as unknown) !== null);
-  if (allowed.length === 0) return new HttpError(404, 'no such route; see GET /openapi.json');
-  reply.header('allow', allowed.join(', '));
-  return new HttpError(405, `this route takes ${allowed.join(' or ')}, not ${request.method}`);
-}
-
 function sendError(error: unknown, request: FastifyRequest, reply: FastifyReply): void {
   const status = statusOf(error);
   const message = status === 413 ? 'the body is over the limit of 16 MiB' : maskSecrets(messageOf(error));
-  log.debug({ method: request.method, path: request.routeOptions.url, status, request_id: request.id }, message);
+  const path = (request.match as Match | undefined)?.route.path;
+  log.debug({ method: request.method, path, status, request_id: request.id }, message);
+  if (error instanceof MethodError) reply.header('allow', error.allowed.join(', '));
   void send(reply, { status, json: { error: message, ...(error instanceof NotIdleError && error.activity) } });
 }
 

@@ -44,6 +44,27 @@ test('an unknown path is 404 and a wrong method 405, as JSON', async () => {
   });
 });
 
+test.for([
+  ['HEAD', '/healthz', 200, undefined],
+  ['HEAD', '/events', 405, 'GET'],
+  ['OPTIONS', '/', 503, undefined],
+  ['OPTIONS', '/healthz', 405, 'GET'],
+  ['PUT', '/', 405, 'GET'],
+  ['PATCH', '/lfc/prewarm', 405, 'GET, POST, DELETE'],
+  ['PUT', '/nowhere', 404, undefined],
+  ['GET', '/%73tatus?any=query', 200, undefined],
+  ['GET', '/status/', 404, undefined],
+  ['GET', '//status', 404, undefined],
+  ['GET', '/constructor', 404, undefined],
+] as const)('%s %s is %i', async ([method, path, status, allow]) => {
+  const answer = await agent.request(method, path);
+  expect([answer.status, answer.headers.allow]).toEqual([status, allow]);
+});
+
+test('a path wants a token however it is spelled', async () => {
+  for (const path of ['/%73tatus', '/lfc%2Fprewarm']) expect((await fetch(agent.url + path)).status).toBe(400);
+});
+
 test('X-Request-Id is echoed, or made up', async () => {
   const idOf = async (path, headers = {}) =>
     (await agent.request('GET', path, undefined, headers)).headers['x-request-id'];
