@@ -1,9 +1,10 @@
 // Each program's entry. It runs the bundles beside it with V8's code cache, which Node 20 does not do by itself.
-import { readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { Script } from 'node:vm';
-import { createPassableDirectory, stateDirectory } from '../system/directories.ts';
+import { CodeCacheFile } from './code-cache.ts';
+import { startChannel } from './start-channel.ts';
 
 /** Set by the build: each bundle's digest. V8 checks a cache's version and flags, but of the source only the length. */
 declare const BUNDLES: Record<string, string>;
@@ -12,45 +13,8 @@ declare const LIBRARIES: Record<string, string[]>;
 /** Set by the build: the bundle that is this program. */
 declare const ENTRY: string;
 
-/** Late enough that a cache holds the functions of a whole start, and that writing it delays none. */
+/** Late enough that a cache holds what follows a start too, and that writing it delays no first client. */
 const WRITE_CACHE_AFTER_MS = 3000;
-
-/** The second serves a user who may not write to the installation. */
-const CACHE_DIRECTORIES = [() => __dirname, () => join(stateDirectory(), 'code-cache')];
-
-function readCache(name: string): Buffer | undefined {
-  for (const directory of CACHE_DIRECTORIES) {
-    try {
-      return readFileSync(join(directory(), name));
-    } catch {
-      continue;
-    }
-  }
-  return undefined;
-}
-
-function writeCache(name: string, script: Script): void {
-  for (const directory of CACHE_DIRECTORIES) {
-    try {
-      createPassableDirectory(directory());
-      writeWhole(join(directory(), name), script.createCachedData());
-      return;
-    } catch {
-      continue;
-    }
-  }
-}
-
-/** V8 does not check a cache's content either, so a power cut must not leave half of one. */
-function writeWhole(path: string, content: Buffer): void {
-  const unfinished = `${path}.${process.pid}`;
-  try {
-    writeFileSync(unfinished, content, { flush: true, mode: 0o644 });
-    renameSync(unfinished, path);
-  } finally {
-    rmSync(unfinished, { force: true });
-  }
-}
 
 type Bundle = (require: (name: string) => unknown, module: { exports: unknown }, filename: string) => void;
 
@@ -63,18 +27,35 @@ function requireLibrary(library: string): unknown {
 }
 
 function load(name: string): unknown {
-  const digest = BUNDLES[name] ?? '';
   if (loaded.has(name)) return loaded.get(name)?.exports;
-
   const filename = join(__dirname, `${name}.cjs`);
-  const cacheName = `${name}.${digest}.${process.version}.cache`;
-  const cachedData = readCache(cacheName);
-  const script = new Script(readFileSync(filename, 'latin1'), { filename, cachedData });
-  if (!cachedData || script.cachedDataRejected) setTimeout(writeCache, WRITE_CACHE_AFTER_MS, cacheName, script).unref();
+  const script = compile(filename, new CodeCacheFile(__dirname, `${name}.${BUNDLES[name]}.${process.version}.cache`));
   const module = { exports: {} };
   loaded.set(name, module);
   (script.runInThisContext() as Bundle)(requireLibrary, module, filename);
   return module.exports;
+}
+
+/** Writes the cache if there is none, and again after each kind of start that it has not seen. */
+function compile(filename: string, file: CodeCacheFile): Script {
+  const cache = file.read();
+  const script = new Script(readFileSync(filename, 'latin1'), { filename, cachedData: cache?.data });
+  const isCached = cache !== undefined && !script.cachedDataRejected;
+  keepUpToDate(file, script, isCached ? cache.starts : [], isCached ? cache.data.length : 0);
+  return script;
+}
+
+/** Apart from `compile`, so that these closures do not keep the cache's bytes in memory. */
+function keepUpToDate(file: CodeCacheFile, script: Script, starts: string[], cachedBytes: number): void {
+  let timer: NodeJS.Timeout | undefined;
+  const writeLater = (seen: string[]): void => {
+    clearTimeout(timer);
+    timer = setTimeout(() => file.write(script, seen, cachedBytes), WRITE_CACHE_AFTER_MS).unref();
+  };
+  if (cachedBytes === 0) writeLater([]);
+  startChannel.subscribe((kind) => {
+    if (typeof kind === 'string' && !starts.includes(kind)) writeLater([...starts, kind]);
+  });
 }
 
 load(ENTRY);

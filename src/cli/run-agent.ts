@@ -17,6 +17,7 @@ import { logConfigWarnings } from './config-warnings.ts';
 import { awaitEnding, listenForStop } from './ending.ts';
 import { greet } from './greeting.ts';
 import { readSetup, type Setup, UsageError } from './setup.ts';
+import { startChannel } from './start-channel.ts';
 
 /** Until then a start has the agent to itself, and requests wait on the port. */
 const LONGEST_WAIT_FOR_API_MS = 250;
@@ -94,6 +95,7 @@ function createAgent(
   });
   compute.once('running', () => greet(compute, apis));
   compute.once('running', () => followPasswordFiles(compute));
+  compute.once('running', () => startChannel.publish(`${compute.spec?.storage.kind}/${compute.spec?.mode.kind}`));
   if (config.spec) compute.once('running', () => void logConfigWarnings(setup.configBytes));
   else void logConfigWarnings(setup.configBytes);
   const follower = new ConfigFollower(compute, {

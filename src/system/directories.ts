@@ -17,7 +17,7 @@ export function runtimeDirectory(): string {
   return `${isWritable('/tmp') ? '/tmp' : '/dev/shm'}/compute-agent-${currentUid()}`;
 }
 
-function isWritable(path: string): boolean {
+export function isWritable(path: string): boolean {
   try {
     accessSync(path, constants.W_OK);
     return true;

@@ -67,9 +67,10 @@ export abstract class StockMode implements RunMode {
     const { options, dataDir } = this.context;
     const host = options.connstr?.get('host');
     const isPasswordlessTcp = host !== undefined && !host.startsWith('/') && !options.connstr?.has('password');
-    const directories = this.#socketDirectories(spec);
+    const defaults = this.defaults();
+    const directories = this.#socketDirectories(spec, defaults);
     return {
-      defaults: this.defaults(),
+      defaults,
       derived: [],
       overrides: settingsOf({ unix_socket_directories: formatDirectories(directories) }),
       files: accessFiles({
@@ -84,7 +85,7 @@ export abstract class StockMode implements RunMode {
   }
 
   launchOptions(spec: Spec, { disablesSubscribers }: CatalogOverrides): LaunchOptions {
-    const directories = this.#socketDirectories(spec);
+    const directories = this.#socketDirectories(spec, this.defaults());
     this.#launchedWithSharedSockets = directories.length > 1;
     // Stock Postgres has no setting that stops subscribers on a reload.
     const argsDisableSubscribers = disablesSubscribers && spec.managesCatalog;
@@ -157,9 +158,9 @@ export abstract class StockMode implements RunMode {
     this.kept = mark;
   }
 
-  #socketDirectories(spec: Spec): string[] {
+  #socketDirectories(spec: Spec, defaults: Setting[]): string[] {
     const connstrHost = this.context.options.connstr?.get('host');
-    const given = [...this.defaults(), ...spec.baseSettings, ...spec.settings];
+    const given = [...defaults, ...spec.baseSettings, ...spec.settings];
     const inSpec = listItems(settingValue(given, 'unix_socket_directories'));
     return [
       ...new Set([this.context.socketDirectory, ...inSpec, ...(connstrHost?.startsWith('/') ? [connstrHost] : [])]),
