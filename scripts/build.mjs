@@ -31,6 +31,14 @@ const bundledFiles = new Set();
 /** Parts of those that the agent never uses. */
 const UNUSED = ['@fastify/ajv-compiler', '@fastify/fast-json-stringify-compiler', 'light-my-request', 'pg-native'];
 
+/** Cheaper forms of Node's globals, by bundle. */
+const GLOBALS = {
+  // Without a navigator, pg asks whether it is on Cloudflare in a way that loads all of fetch.
+  pg: `const navigator = { userAgent: 'Node.js' };`,
+  // The same clock, without the nine modules that the global loads.
+  agent: `const performance = { now: () => process.uptime() * 1000, timeOrigin: Date.now() - process.uptime() * 1000 };`,
+};
+
 const common = {
   absWorkingDir: root,
   bundle: true,
@@ -65,16 +73,15 @@ async function buildBundle(name, entry, inlined) {
     // Code in a vm.Script has no import(), and the ESM loader is slow to start anyway.
     supported: { 'dynamic-import': false },
     define: { 'import.meta.filename': 'bundlePath' },
-    // Without a navigator, pg asks whether it is on Cloudflare in a way that loads all of fetch.
-    banner: {
-      js: `(function (require, module, bundlePath) { 'use strict'; const navigator = { userAgent: 'Node.js' };`,
-    },
+    banner: { js: `(function (require, module, bundlePath) { 'use strict'; ${GLOBALS[name] ?? ''}` },
     footer: { js: '})' },
     minifyWhitespace: true,
     lineLimit: 200,
   });
+  // Or else each `import * as fs` makes a copy of the module, a getter for each of its functions.
+  const uncopied = bundle.replaceAll('__toESM(require("node:fs"),1)', 'require("node:fs")');
   // The launcher reads it as Latin-1, which is the fastest way.
-  const ascii = bundle.replace(/[\u0080-\uffff]/g, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, '0')}`);
+  const ascii = uncopied.replace(/[\u0080-\uffff]/g, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, '0')}`);
   install(`${name}.cjs`, ascii);
   return createHash('sha256').update(ascii).digest('hex').slice(0, 12);
 }

@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { fstatSync } from 'node:fs';
 import { Compute } from '../compute/compute.ts';
 import { ConfigFollower } from '../compute/config-follower.ts';
 import type { ConfigKeeper } from '../compute/config-keeper.ts';
@@ -49,13 +50,16 @@ export async function runAgent(flags: AgentFlags): Promise<number> {
 }
 
 async function startTelemetry({ logLevel, logFormat }: AgentFlags): Promise<void> {
-  const isPretty = logFormat === 'auto' ? process.stdout.isTTY : logFormat === 'pretty';
+  const isPretty = logFormat === 'auto' ? logsToTerminal() : logFormat === 'pretty';
   startLogging(logLevel, isPretty ? (await import('./terminal/log-renderer.ts')).terminalLogRenderer() : undefined);
   const { OTEL_EXPORTER_OTLP_ENDPOINT, OTEL_EXPORTER_OTLP_TRACES_ENDPOINT, OTEL_SDK_DISABLED } = process.env;
   if ((OTEL_EXPORTER_OTLP_ENDPOINT || OTEL_EXPORTER_OTLP_TRACES_ENDPOINT) && OTEL_SDK_DISABLED !== 'true') {
     await (await import('../telemetry/opentelemetry.ts')).startOpenTelemetry();
   }
 }
+
+/** Asking `process.stdout` opens it, which the log puts off. */
+const logsToTerminal = (): boolean => fstatSync(1).isCharacterDevice() && process.stdout.isTTY;
 
 interface FirstConfig {
   config: Config;

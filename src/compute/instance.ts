@@ -101,7 +101,7 @@ export class Instance {
       }
     }
     this.#ownsSocketDirectory = true;
-    this.removeSocketDirectory();
+    if (fs.lstatSync(this.socketDirectory, { throwIfNoEntry: false })) this.removeSocketDirectory();
     createRuntimeDirectory();
     fs.mkdirSync(this.socketDirectory, { mode: 0o700 });
     if (dataDir.owner) fs.chownSync(this.socketDirectory, dataDir.owner.uid, dataDir.owner.gid);

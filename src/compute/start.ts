@@ -25,7 +25,7 @@ export async function start(server: Server, monitor: ActivityMonitor, signal: Ab
   await startPostgres(server, signal);
   // Where a connection is slow, the client that the compute was started for gets the first.
   const checksAtOnce = !server.mode.hasRemotePages;
-  await metrics.phase('config_ms', () => Promise.all([monitor.begin(server, signal, { checksAtOnce }), applySpec()]));
+  await metrics.phase('config_ms', () => Promise.all([applySpec(), monitor.begin(server, signal, { checksAtOnce })]));
   if (server.argsDisableSubscribers) await metrics.phase('start_postgres_ms', () => server.relaunch(signal));
   signal.throwIfAborted();
 }

@@ -29,10 +29,10 @@ export function repairPermissions(dataDir: DataDir, { holdsKeptData }: { holdsKe
       throw explain(`the data directory must belong to user ${uid}; give --pgdata a new directory inside it`, error);
     }
     // Postgres refuses a TLS key, and libpq ignores a password file, that others can write.
-    forEachEntry(directory, (entry) => {
-      const { stats: file } = entry;
-      if (file.isFile() && file.uid === uid && file.mode & 0o022) fs.chmodSync(entry.path, 0o600);
-    });
+    const closeToOthers = ({ path: pinned, stats: file }: PinnedFile): void => {
+      if (file.isFile() && file.uid === uid && file.mode & 0o022) fs.chmodSync(pinned, 0o600);
+    };
+    forEachEntry(directory, closeToOthers, (entry) => entry.isFile());
   });
 }
 
@@ -46,8 +46,13 @@ function takeFromRoot(file: PinnedFile, owner: OsUser): void {
 }
 
 /** Follows no link, and passes over what a running Postgres deletes meanwhile. */
-function forEachEntry(directory: PinnedFile, work: (entry: PinnedFile) => void): void {
-  for (const name of fs.readdirSync(directory.path)) {
+function forEachEntry(
+  directory: PinnedFile,
+  work: (entry: PinnedFile) => void,
+  isWanted?: (entry: fs.Dirent) => boolean,
+): void {
+  const entries = fs.readdirSync(directory.path, { withFileTypes: true });
+  for (const { name } of isWanted ? entries.filter(isWanted) : entries) {
     try {
       withPinnedFile(join(directory.path, name), work, { followsLink: false });
     } catch (error) {

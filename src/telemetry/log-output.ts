@@ -9,30 +9,41 @@ const MOST_QUEUED_BYTES = 4 << 20;
 export class LogOutput {
   #dropped = 0;
   #closed = false;
-  readonly #stream: NodeJS.WriteStream;
+  /** The first lines wait for the event loop's next turn: opening the stream is slow, and spawning Postgres goes first. */
+  #firstLines: string[] | undefined = [];
   readonly #reportDropped: (lines: number) => void;
 
-  constructor(stream: NodeJS.WriteStream, reportDropped: (lines: number) => void) {
-    this.#stream = stream;
+  constructor(reportDropped: (lines: number) => void) {
     this.#reportDropped = reportDropped;
-    stream.on('error', () => (this.#closed = true));
+    setImmediate(() => this.#open());
+    process.once('exit', () => this.#open());
   }
 
   write(text: string): void {
+    if (this.#firstLines) return void this.#firstLines.push(text);
     if (this.#closed) return;
     // After an overflow, wait for real room: otherwise every other line would be a report of dropped ones.
-    if (this.#stream.writableLength > (this.#dropped > 0 ? MOST_QUEUED_BYTES / 2 : MOST_QUEUED_BYTES)) {
+    if (process.stdout.writableLength > (this.#dropped > 0 ? MOST_QUEUED_BYTES / 2 : MOST_QUEUED_BYTES)) {
       this.#dropped++;
       return;
     }
     const dropped = this.#dropped;
     this.#dropped = 0;
     if (dropped > 0) this.#reportDropped(dropped);
-    this.#stream.write(text);
+    process.stdout.write(text);
   }
 
   async flush(timeoutMs: number): Promise<void> {
-    if (this.#closed || this.#stream.writableLength === 0) return;
-    await settlesWithin(timeoutMs, new Promise((resolve) => this.#stream.write('', resolve)));
+    this.#open();
+    if (this.#closed || process.stdout.writableLength === 0) return;
+    await settlesWithin(timeoutMs, new Promise((resolve) => process.stdout.write('', resolve)));
+  }
+
+  #open(): void {
+    const lines = this.#firstLines;
+    if (!lines) return;
+    this.#firstLines = undefined;
+    process.stdout.on('error', () => (this.#closed = true));
+    if (lines.length > 0) this.write(lines.join(''));
   }
 }

@@ -27,7 +27,7 @@ export const log = pino(
 );
 
 export function startLogging(level: LogLevel, renderer?: LogRenderer): void {
-  output = new LogOutput(process.stdout, (lines) => log.warn({ lines }, 'dropped log lines that nobody was reading'));
+  output = new LogOutput((lines) => log.warn({ lines }, 'dropped log lines that nobody was reading'));
   if (renderer) render = renderer;
   log.level = level;
 }

@@ -9,6 +9,9 @@ const SECRET_ENDING =
   '(?:password|passwd|passphrase|secrets?|token|(?:api|access|private|secret|encryption|signing)_?key)';
 const SECRET_NAME = new RegExp(`${SECRET_ENDING}$`, 'i');
 
+/** Each of the patterns needs one of these. Most lines have none, and a start then need not wait for them to compile. */
+const SIGN_OF_A_SECRET = /scram|md5|@|pass|secret|token|key|sig/i;
+
 const SECRET_PATTERNS: [RegExp, string][] = [
   [/SCRAM-SHA-256\$[\w$:+/=]+/g, MASK],
   [/\bmd5[0-9a-f]{32}\b/gi, MASK],
@@ -56,6 +59,7 @@ export function isSecretName(name: string): boolean {
 export function maskSecrets(text: string): string {
   let masked = text;
   for (const secret of secretsByLength) masked = masked.replaceAll(secret, MASK);
+  if (!SIGN_OF_A_SECRET.test(masked)) return masked;
   for (const [pattern, replacement] of SECRET_PATTERNS) masked = masked.replace(pattern, replacement);
   return masked;
 }
