@@ -1,6 +1,5 @@
 // Each program's entry. It runs the bundles beside it with V8's code cache, which Node 20 does not do by itself.
 import { readFileSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { Script } from 'node:vm';
 import { CodeCacheFile } from './code-cache.ts';
@@ -18,7 +17,8 @@ const WRITE_CACHE_AFTER_MS = 3000;
 
 type Bundle = (require: (name: string) => unknown, module: { exports: unknown }, filename: string) => void;
 
-const requireInstalled = createRequire(__filename);
+/** The launcher is built as CommonJS. */
+const requireInstalled: (name: string) => unknown = module.require.bind(module);
 const loaded = new Map<string, { exports: unknown }>();
 
 function requireLibrary(library: string): unknown {

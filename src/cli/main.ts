@@ -1,4 +1,4 @@
-import { Command, CommanderError } from 'commander';
+import { Command, CommanderError, type Option } from 'commander';
 import manifest from '../../package.json' with { type: 'json' };
 import { didYouMean, shown } from '../spec/problems.ts';
 import { messageOf } from '../system/errors.ts';
@@ -17,17 +17,24 @@ const program = new Command('compute-agent')
   .enablePositionalOptions()
   .configureOutput({ outputError: (text, write) => write(maskSecrets(text)) })
   .exitOverride();
-addSubcommands(program);
-// After the subcommands, which would inherit it.
-program.allowExcessArguments().helpCommand(true);
 addAgentFlags(program);
 addCompanionFlags(program);
+if (!areAllAgentFlags(process.argv.slice(2))) addSubcommands(program);
+// After the subcommands, which would inherit it.
+program.allowExcessArguments().helpCommand(true);
 
 program.action(async (flags: AgentFlags) => {
   const [word] = program.args;
   if (word !== undefined) throw unknownCommand(word);
   process.exit(await runAgent(flags));
 });
+
+/** Then no subcommand is run, listed or suggested, and the start need not wait for them to be declared. */
+function areAllAgentFlags(args: string[]): boolean {
+  const optionNamed = (arg = ''): Option | undefined =>
+    program.options.find(({ short, long }) => arg === short || arg === long);
+  return args.every((arg, at) => optionNamed(arg.split('=')[0]) ?? optionNamed(args[at - 1])?.required);
+}
 
 function unknownCommand(word: string): UsageError {
   const commands = program.commands.map((command) => command.name());

@@ -12,6 +12,7 @@ import { loadLikelyRunMode } from '../storage/open.ts';
 import { messageOf } from '../system/errors.ts';
 import { settlesWithin } from '../system/time.ts';
 import { flushLog, log, startLogging } from '../telemetry/log.ts';
+import { compileSecretPatterns } from '../telemetry/secrets.ts';
 import { stopTracing } from '../telemetry/tracing.ts';
 import { type AgentFlags, configPath } from './agent-flags.ts';
 import { logConfigWarnings } from './config-warnings.ts';
@@ -128,6 +129,7 @@ async function begin(agent: Agent, { spec, tls }: Config, apis: Apis, wantsInter
   await Promise.all([apis.serveExternal(agent), wantsInternalApi && apis.serveInternal(agent)]);
   log.info(`the API is at ${apis.url}`);
   compute.companions.begin();
+  compileSecretPatterns();
   // An empty agent has time now, and none once a client waits for it.
   if (!spec) await Promise.all([import('pg'), loadLikelyRunMode(compute.installation)]);
 }

@@ -67,6 +67,7 @@ export class ConfigReader {
     return {
       from,
       document: written,
+      hasPasswordFiles: references.hasPasswordFiles,
       hasChanged: (which) => references.hasChanged(which),
       readAgain: (changes) =>
         this.#read(new Document({ spec: { ...written, ...changes } }), from).spec ?? refuse('spec', 'is required'),

@@ -6,10 +6,21 @@ import type { Compute } from './compute.ts';
 const CHECK_SECONDS = 1;
 const RETRY_MS = 30_000;
 
-/** Applies the spec again when a file that holds one of its passwords has changed. */
+/** Applies the spec again when a file that holds one of its passwords has changed. Without such files, no timer runs. */
 export function followPasswordFiles(compute: Compute): void {
+  let stopChecking: (() => void) | undefined;
+  const followSpec = (): void => {
+    if (compute.spec?.origin?.hasPasswordFiles) return void (stopChecking ??= keepChecking(compute));
+    stopChecking?.();
+    stopChecking = undefined;
+  };
+  followSpec();
+  compute.on('status', followSpec);
+}
+
+function keepChecking(compute: Compute): () => void {
   let failure: { reason: string; at: number } | undefined;
-  compute.scheduler.every('the check of the password files', CHECK_SECONDS, async () => {
+  return compute.scheduler.every('the check of the password files', CHECK_SECONDS, async () => {
     const hasChanged = compute.spec?.origin?.hasChanged('a password') ?? false;
     const isRetryDue = failure !== undefined && performance.now() - failure.at > RETRY_MS;
     if (compute.state !== 'running' || !(hasChanged || isRetryDue)) return;

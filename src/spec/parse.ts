@@ -13,6 +13,9 @@ import { isRecord } from './schema/building-blocks.ts';
 import { configDocument, specDocument, storageFields } from './schema/document.ts';
 import type { Config } from './spec.ts';
 
+/** One buffer as large as the limit would make V8 collect garbage at every start. */
+const CHUNK_BYTES = 64 << 10;
+
 /** Either shape of document, as `{spec, compute_ctl_config}`. */
 export function asConfigDocument(document: unknown): unknown {
   if (!isRecord(document) || 'spec' in document) return document;
@@ -59,13 +62,15 @@ export function parseConfigText(text: string | Uint8Array): Config {
 
 /** Reads no further than the limit, whatever kind of file it is. */
 export function readConfigBytes(path: string): Buffer {
-  const buffer = Buffer.allocUnsafe(LIMITS.documentBytes + 1);
+  const chunks: Buffer[] = [];
   let size = 0;
   try {
     const fd = openSync(path, 'r');
     try {
-      for (let read = 1; read > 0 && size < buffer.length; size += read) {
-        read = readSync(fd, buffer, size, buffer.length - size, null);
+      for (let read = 1; read > 0 && size <= LIMITS.documentBytes; size += read) {
+        const chunk = Buffer.allocUnsafe(CHUNK_BYTES);
+        read = readSync(fd, chunk);
+        chunks.push(chunk.subarray(0, read));
       }
     } finally {
       closeSync(fd);
@@ -73,5 +78,5 @@ export function readConfigBytes(path: string): Buffer {
   } catch (error) {
     refuse('', `cannot read the config file ${path}: ${messageOf(error)}`);
   }
-  return Buffer.from(buffer.subarray(0, size));
+  return Buffer.concat(chunks);
 }

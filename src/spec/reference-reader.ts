@@ -47,6 +47,10 @@ export class ReferenceReader implements References {
     return this.#reporting(path, () => this.#take(name, false));
   }
 
+  get hasPasswordFiles(): boolean {
+    return this.#files.some(({ isPassword }) => isPassword);
+  }
+
   hasChanged(which: 'any file' | 'a password'): boolean {
     return this.#files.some(({ name, isPassword, text }) => {
       if (which === 'a password' && !isPassword) return false;

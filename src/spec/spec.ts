@@ -50,6 +50,7 @@ export interface SpecOrigin {
   from: 'file' | 'control plane' | 'request';
   /** The bare spec as it was written, secrets included. */
   document: Record<string, unknown>;
+  hasPasswordFiles: boolean;
   /** Whether files that it names no longer hold what was read. */
   hasChanged(which: 'any file' | 'a password'): boolean;
   /** Reads those files again, and replaces the top-level fields in `changes`. Throws a `SpecError`. */

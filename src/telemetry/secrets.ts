@@ -64,6 +64,11 @@ export function maskSecrets(text: string): string {
   return masked;
 }
 
+/** For a moment when there is time: V8 compiles a pattern at its first use. */
+export function compileSecretPatterns(): void {
+  maskSecrets('secret');
+}
+
 /** A setting's value as it may be shown. */
 export function maskSetting(name: string, value: string | null): string | null {
   return value && (isSecretName(name) ? MASK : maskSecrets(value));
