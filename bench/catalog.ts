@@ -8,7 +8,7 @@ import { largeSpec, MD5_DIGEST, names, VERIFIER } from './specs.ts';
 const admin = (agent: Agent, database = 'postgres') =>
   agent.connect({ host: agent.pidFile.socketDirectory, user: 'cloud_admin', database });
 
-const applying = (agent: Agent, spec: object) => {
+export const applying = (agent: Agent, spec: object) => {
   const body = Buffer.from(agent.configText(spec));
   return timed(() => configure(agent, body));
 };
@@ -59,61 +59,73 @@ export function unchanged() {
   );
 }
 
+let roleRounds = 0;
+
+/** Every round begins with the same catalog, and with names that the agent has not seen. */
+async function thenDropRoles(agent: Agent, count: number, create: (prefix: string) => Promise<number>) {
+  const prefix = `round${roleRounds++}`;
+  const figure = await create(prefix);
+  await agent.sql(`DROP ROLE ${names(prefix, count).join(', ')}`);
+  await agent.sql('VACUUM pg_authid');
+  return figure;
+}
+
+export const creatingRoles = (agent: Agent, count: number, password = MD5_DIGEST) =>
+  thenDropRoles(agent, count, (prefix) => applying(agent, largeSpec(count, 0, prefix, password)));
+
 export function newRoles() {
   return withAgent({ spec: localSpec() }, async (agent) => {
     const client = await admin(agent);
-    let rounds = 0;
-    /** Every round begins with the same catalog, and with names that the agent has not seen. */
-    const thenDrop =
-      (count, create, password = MD5_DIGEST) =>
-      async () => {
-        const prefix = `round${rounds++}`;
-        const figure = await create(prefix, count, password);
-        await client.query(`DROP ROLE ${names(prefix, count).join(', ')}`);
-        await client.query('VACUUM pg_authid');
-        return figure;
-      };
-    const bySpec = (prefix, count, password) => applying(agent, largeSpec(count, 0, prefix, password));
-    const oneByOne = (prefix, count, password) =>
-      timed(async () => {
-        for (const name of names(prefix, count)) await client.query(`CREATE ROLE ${name} LOGIN PASSWORD '${password}'`);
-      });
+    const oneByOne = (password: string) => () =>
+      thenDropRoles(agent, 1000, (prefix) =>
+        timed(async () => {
+          for (const name of names(prefix, 1000))
+            await client.query(`CREATE ROLE ${name} LOGIN PASSWORD '${password}'`);
+        }),
+      );
     const samples = await alternate(9, {
-      oneByOne: thenDrop(1000, oneByOne),
-      thousand: thenDrop(1000, bySpec),
-      tenThousand: thenDrop(10_000, bySpec),
+      oneByOne: oneByOne(MD5_DIGEST),
+      thousand: () => creatingRoles(agent, 1000),
+      tenThousand: () => creatingRoles(agent, 10_000),
     });
     printRatio('1,000 new roles, MD5 passwords', samples.thousand, samples.oneByOne, 'ms', { faster: 2 });
     printRatio('10,000 new roles against 1,000', samples.tenThousand, samples.thousand, 'ms', { atMost: 12 });
 
     const scram = await alternate(
       3,
-      { oneByOne: thenDrop(1000, oneByOne, VERIFIER), ours: thenDrop(1000, bySpec, VERIFIER) },
+      { oneByOne: oneByOne(VERIFIER), ours: () => creatingRoles(agent, 1000, VERIFIER) },
       { warmUps: 0 },
     );
     printRatio('1,000 new roles, SCRAM verifiers', scram.ours, scram.oneByOne, 'ms', { faster: 2 });
 
-    const delay = await thenDrop(10_000, (...wanted) => worstStatusDelay(agent, bySpec(...wanted)))();
+    const delay = await thenDropRoles(agent, 10_000, (prefix) =>
+      worstStatusDelay(agent, applying(agent, largeSpec(10_000, 0, prefix))),
+    );
     printFigure('Worst `/status` delay while 10,000 roles are applied', delay, 'ms', { under: 100 });
   });
 }
 
+async function thenDropDatabases(agent: Agent, create: () => Promise<number>) {
+  const ms = await create();
+  const client = await admin(agent);
+  await client.query('CHECKPOINT');
+  for (const name of names('db', 100)) await client.query(`DROP DATABASE ${name}`);
+  await client.end();
+  return ms;
+}
+
+export const creatingDatabases = (agent: Agent) => thenDropDatabases(agent, () => applying(agent, largeSpec(100, 100)));
+
 export function newDatabases() {
   return withAgent({ spec: largeSpec(100, 0) }, async (agent) => {
     const client = await admin(agent);
-    const thenDrop = (create) => async () => {
-      const ms = await create();
-      await client.query('CHECKPOINT');
-      for (const name of names('db', 100)) await client.query(`DROP DATABASE ${name}`);
-      return ms;
-    };
     const oneByOne = async () => {
       for (const [index, name] of names('db', 100).entries())
         await client.query(`CREATE DATABASE ${name} OWNER role_${index}`);
     };
     const samples = await alternate(5, {
-      ours: thenDrop(() => applying(agent, largeSpec(100, 100))),
-      oneByOne: thenDrop(() => timed(oneByOne)),
+      ours: () => creatingDatabases(agent),
+      oneByOne: () => thenDropDatabases(agent, () => timed(oneByOne)),
     });
     printRatio('100 new databases', samples.ours, samples.oneByOne, 'ms', { atMost: 1.1 });
   });

@@ -49,6 +49,8 @@ export interface Target {
 
 export const TABLE_HEAD = '| Work | Agent | Baseline | Ratio | Target |\n| --- | --- | --- | --- | --- |';
 
+export const PAIRED_HEAD = '| Work | Agent | Release | Ratio | |\n| --- | --- | --- | --- | --- |';
+
 export function printRatio(work: string, ours: number[], baseline: number[], unit: string, target: Target = {}) {
   const { atMost, atLeast, faster } = target;
   const ratio = faster ? median(baseline) / median(ours) : median(ours) / median(baseline);
@@ -56,6 +58,17 @@ export function printRatio(work: string, ours: number[], baseline: number[], uni
   const wanted = atMost ? `≤ ${atMost}x` : (atLeast ?? faster) && `≥ ${atLeast ?? faster}x`;
   const cells = [work, summary(ours, unit), summary(baseline, unit), `${figure(ratio)}x${faster ? ' faster' : ''}`];
   console.log(`| ${cells.join(' | ')} | ${wanted ? `${wanted}: ${isMet ? 'met' : 'missed'}` : ''} |`);
+}
+
+/** For figures that were taken in pairs. The ratio is the median of the pairs', with a 95 % interval from their ranks. */
+export function printPaired(work: string, ours: number[], released: number[], unit: string) {
+  const ratios = ours.map((value, round) => value / released[round]).sort((a, b) => a - b);
+  const rank = Math.max(0, Math.floor(ratios.length / 2 - 0.98 * Math.sqrt(ratios.length)));
+  const [low, high] = [ratios[rank], ratios.at(-1 - rank)];
+  const moreIsBetter = unit === '/s';
+  const verdict = low <= 1 && high >= 1 ? 'level' : low > 1 === moreIsBetter ? 'better' : 'worse';
+  const ratio = `${median(ratios).toFixed(2)}x (${low.toFixed(2)}–${high.toFixed(2)})`;
+  console.log(`| ${[work, summary(ours, unit), summary(released, unit), ratio, verdict].join(' | ')} |`);
 }
 
 export function printFigure(work: string, value: number, unit: string, { under = undefined, over = undefined }) {

@@ -10,7 +10,7 @@ import { neonPostgres, neonProgram, whyNoNeon } from '../test/real-neon/installa
 import { freePort, PROGRAM } from '../test/support/machine.ts';
 import { postgresDirectory } from '../test/support/plain-postgres.ts';
 import { alternate, printLeftOut, printRatio, timed } from './compare.ts';
-import { asPostgres, residentMegabytes } from './programs.ts';
+import { asPostgres, CODE_CACHE_MS, residentMegabytes } from './programs.ts';
 import { names } from './specs.ts';
 
 const ROUNDS = 15;
@@ -114,6 +114,9 @@ export async function neon() {
   const large = storage.spec({ skip_pg_catalog_updates: false, cluster: { roles, databases } });
   const [coldRunning, coldQuery, bindRunning, bindQuery, memory, catalogQuery, unchanged] = Object.keys(LIMITS);
   try {
+    // The first start on Neon storage adds its code to the cache.
+    const first = await launch(PROGRAM, large);
+    await first.reach('running').then(() => sleep(CODE_CACHE_MS).then(first.stop));
     await compare(ROUNDS, async (program) => {
       const compute = await launch(program, plain);
       const figures = {

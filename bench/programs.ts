@@ -10,6 +10,9 @@ import { postgresUser } from '../test/support/machine.ts';
 // It adds 50 ms to every start of Node, which would flatter the ratios.
 delete process.env.NODE_EXTRA_CA_CERTS;
 
+/** An agent that has been running for this long has left its code cache behind. */
+export const CODE_CACHE_MS = 3500;
+
 export const asPostgres = { uid: postgresUser?.uid, gid: postgresUser?.gid, cwd: '/' };
 
 export async function run(program: string, args: string[], options: SpawnOptions = {}) {
