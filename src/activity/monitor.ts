@@ -5,7 +5,7 @@ import type { Session } from '../postgres/session.ts';
 import { settingsPendingRestart } from '../postgres/settings-checks.ts';
 import type { Spec } from '../spec/spec.ts';
 import { messageOf } from '../system/errors.ts';
-import { sleep } from '../system/time.ts';
+import { onAbort } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
 import { Judge, type Verdict } from './judge.ts';
 import { type Sample, takeSample } from './sample.ts';
@@ -73,7 +73,7 @@ export class ActivityMonitor {
     this.#downSince = undefined;
     this.#lastSeenAt = performance.now();
     if (checksAtOnce) await this.check(signal);
-    this.#keepChecking(signal).catch(() => undefined);
+    this.#keepChecking(signal);
   }
 
   /** Gives what it saw, and never throws: a failure is downtime. */
@@ -131,11 +131,11 @@ export class ActivityMonitor {
     setTimeout(() => void this.check(signal), CHECK_AFTER_RESUME_MS).unref();
   }
 
-  async #keepChecking(signal: AbortSignal): Promise<void> {
-    for (;;) {
-      await sleep(CHECK_EVERY_MS, signal);
-      await this.check(signal);
-    }
+  #keepChecking(signal: AbortSignal): void {
+    // One timer for all checks, since they are all that an idle agent spends time on.
+    const timer = setTimeout(() => void this.check(signal).then(again, again), CHECK_EVERY_MS);
+    const again = (): unknown => signal.aborted || timer.refresh();
+    onAbort(signal, () => clearTimeout(timer));
   }
 
   async #look(session: Session, admin: Admin, watched: Watched): Promise<Sample | undefined> {

@@ -25,6 +25,8 @@ export interface Sample {
   isInExclusiveBackup: boolean;
   settingsLoadedAt: string;
   recovery: RecoveryState | undefined;
+  /** As Postgres sent it. An idle server sends the same each time, which then need not be read. */
+  json: string;
 }
 
 interface SampleRow extends Pick<Sample, 'databasesHash' | 'isInExclusiveBackup' | 'settingsLoadedAt'> {
@@ -52,7 +54,7 @@ const sampleQuery = (majorVersion: number): string => `
       FROM pg_database
     ) d)) AS databases
   )
-  SELECT hash AS "databasesHash", CASE WHEN int8ne(hash, $1) THEN databases END AS databases,
+  SELECT to_json(sample)::text AS json FROM (SELECT hash::text AS "databasesHash", CASE WHEN int8ne(hash, $1) THEN databases END AS databases,
     to_json(ARRAY(SELECT to_json(b) FROM (
       SELECT pid, backend_type AS type, pg_get_userbyid(usesysid) AS role, datid,
         application_name AS "applicationName", state, state_change AS "stateChange",
@@ -60,7 +62,7 @@ const sampleQuery = (majorVersion: number): string => `
         xact_start IS NOT NULL OR backend_xid IS NOT NULL OR backend_xmin IS NOT NULL AS "isInTransaction",
         starts_with(query, 'autovacuum:') IS TRUE AS "isVacuuming",
         textlike(query, '%${majorVersion < 15 ? 'pg_start_backup' : 'pg_backup_start'}(%') IS TRUE AS "beganBackup"
-      FROM pg_stat_get_activity(NULL)
+      FROM pg_stat_get_activity(NULL) WHERE int4ne(pid, pg_backend_pid())
     ) b)) AS backends,
     to_json(ARRAY(SELECT to_json(w) FROM (SELECT pid, state FROM pg_stat_get_wal_senders()) w)) AS walsenders,
     ${majorVersion < 15 ? 'pg_is_in_backup()' : 'false'} AS "isInExclusiveBackup",
@@ -69,25 +71,25 @@ const sampleQuery = (majorVersion: number): string => `
       SELECT pg_last_wal_replay_lsn() AS replay, texteq(pg_get_wal_replay_pause_state(), 'paused') AS paused,
         (SELECT to_json(w) FROM (SELECT status, latest_end_lsn AS source FROM pg_stat_get_wal_receiver()) w) AS receiver
     ) r) END AS recovery
-  FROM statistics, hashtextextended(databases::text, '0') AS hash`;
+  FROM statistics, hashtextextended(databases::text, '0') AS hash) sample`;
 
 /** One round trip. */
 export async function takeSample(session: Session, majorVersion: number, previous?: Sample): Promise<Sample> {
-  const { walsenders, ...row } = await session.one<SampleRow>({
+  const { json } = await session.one<{ json: string }>({
     name: 'activity_sample',
     text: sampleQuery(majorVersion),
     values: [previous?.databasesHash ?? '0'],
   });
+  if (json === previous?.json && session.pid === previous.observerPid) return previous;
+  const { walsenders, ...row } = JSON.parse(json) as SampleRow;
   const databases =
     previous && !row.databases ? previous.databases : new Map(row.databases?.map((each) => [each.oid, each]));
-  const backends = row.backends
-    .filter(({ pid }) => pid !== session.pid)
-    .map(({ datid, ...backend }) => ({
-      ...backend,
-      database: databases.get(datid ?? '')?.name ?? null,
-      walsenderState: walsenders.find(({ pid }) => pid === backend.pid)?.state ?? null,
-    }));
-  return { ...row, databases, backends, observerPid: session.pid, recovery: readRecovery(row.recovery) };
+  const backends = row.backends.map(({ datid, ...backend }) => ({
+    ...backend,
+    database: databases.get(datid ?? '')?.name ?? null,
+    walsenderState: walsenders.find(({ pid }) => pid === backend.pid)?.state ?? null,
+  }));
+  return { ...row, json, databases, backends, observerPid: session.pid, recovery: readRecovery(row.recovery) };
 }
 
 function readRecovery(column: SampleRow['recovery']): RecoveryState | undefined {

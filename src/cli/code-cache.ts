@@ -1,8 +1,9 @@
-import { readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Script } from 'node:vm';
 import { createPassableDirectory, isWritable, stateDirectory } from '../system/directories.ts';
 import { currentUid } from '../system/os-user.ts';
+import { readIntoSharedBuffer } from './read-buffer.ts';
 
 /** The file begins with the kinds of start, padded to this. V8's data follows. */
 const HEADER_BYTES = 512;
@@ -27,11 +28,12 @@ export class CodeCacheFile {
     this.#directory = isWritable(installation) ? installation : join(stateDirectory(), 'code-cache');
   }
 
+  /** The data lasts until the next file is read. */
   read(): CodeCache | undefined {
     try {
       const own = join(this.#directory, this.#name);
       const isOwnUsable = this.#directory === this.#installation || isOnlyOurs(own);
-      const bytes = readFileSync(isOwnUsable ? own : join(this.#installation, this.#name));
+      const bytes = readIntoSharedBuffer(isOwnUsable ? own : join(this.#installation, this.#name));
       const starts = bytes.toString('latin1', 0, HEADER_BYTES).split(' ').filter(Boolean);
       return { data: bytes.subarray(HEADER_BYTES), starts };
     } catch {

@@ -1,8 +1,9 @@
 // Each program's entry. It runs the bundles beside it with V8's code cache, which Node 20 does not do by itself.
-import { readFileSync } from 'node:fs';
+
 import { join } from 'node:path';
 import { Script } from 'node:vm';
 import { CodeCacheFile } from './code-cache.ts';
+import { readIntoSharedBuffer } from './read-buffer.ts';
 import { startChannel } from './start-channel.ts';
 
 /** Set by the build: each bundle's digest. V8 checks a cache's version and flags, but of the source only the length. */
@@ -38,8 +39,9 @@ function load(name: string): unknown {
 
 /** Writes the cache if there is none, and again after each kind of start that it has not seen. */
 function compile(filename: string, file: CodeCacheFile): Script {
+  const source = readIntoSharedBuffer(filename).toString('latin1');
   const cache = file.read();
-  const script = new Script(readFileSync(filename, 'latin1'), { filename, cachedData: cache?.data });
+  const script = new Script(source, { filename, cachedData: cache?.data });
   const isCached = cache !== undefined && !script.cachedDataRejected;
   keepUpToDate(file, script, isCached ? cache.starts : [], isCached ? cache.data.length : 0);
   return script;

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import { executePlan } from '../catalog/execute.ts';
 import { planCatalog } from '../catalog/plan.ts';
 import type { CatalogPlan } from '../catalog/types.ts';
@@ -28,18 +29,20 @@ export async function applyCatalog(
   plan: CatalogPlan | Promise<CatalogPlan>,
   signal: AbortSignal,
 ): Promise<void> {
+  const inForce = server.compose(server.applied);
   let hasSucceeded = false;
   try {
     const planned = await plan;
     const outcome = await executePlan(server.admin, planned, signal, server.options.initTimeoutMs);
     hasSucceeded = !outcome.leftDeltasUndone;
-    const overridden = overriddenSettings(server, server.compose(server.applied));
+    const overridden = overriddenSettings(server, inForce);
     const warnings = [...overridden, ...server.loadedFiles.startWarnings, ...planned.warnings, ...outcome.warnings];
     server.configuration.noteWarnings(warnings.map(formatProblem).map(maskSecrets));
     for (const warning of server.configuration.warnings) log.warn(warning);
   } finally {
     server.configuration.endCatalogChange({ hasSucceeded });
-    if (!signal.aborted) await loadConfiguration(server, signal);
+    const hasOverrides = !isDeepStrictEqual(server.compose(server.applied).files, inForce.files);
+    if (hasOverrides && !signal.aborted) await loadConfiguration(server, signal);
   }
 }
 

@@ -24,7 +24,7 @@ import { dryRun, planOfStart } from './dry-run.ts';
 import { FirstStart, type FirstStartParts } from './first-start.ts';
 import { type Ending, Lifecycle } from './lifecycle.ts';
 import { promote } from './promote.ts';
-import { reconfigure } from './reconfigure.ts';
+import { concernsMonitor, reconfigure } from './reconfigure.ts';
 import { restart } from './restart.ts';
 import type { Server } from './server.ts';
 import { REMOTE_PAGES_WAIT_MS } from './settings.ts';
@@ -268,7 +268,7 @@ export class Compute extends EventEmitter<ComputeEvents> {
     if (this.state === 'empty') return this.#start(config, signal, parent);
     const change = (): Promise<void> => {
       const state = this.state === 'running' ? 'configuration' : 'refresh_configuration';
-      return this.#change(state, (server) => reconfigure(server, config, signal));
+      return this.#change(state, (server) => reconfigure(server, config, signal), concernsMonitor(this.#started()));
     };
     this.#suspension.followStorageMove(this.#started(), config);
     await span('reconfigure', noAttributes, () => this.#suspension.whileAwake(this.#started(), change, signal), parent);
@@ -280,7 +280,7 @@ export class Compute extends EventEmitter<ComputeEvents> {
     afterStart(this.#started(), ended);
   }
 
-  #change<T>(state: State, work: (server: Server) => Promise<T>): Promise<T> {
+  #change<T>(state: State, work: (server: Server) => Promise<T>, needsCheck = (): boolean => true): Promise<T> {
     const server = this.#started();
     return this.#lifecycle.change(state, async () => {
       const began = performance.now();
@@ -290,12 +290,16 @@ export class Compute extends EventEmitter<ComputeEvents> {
         if (!server.isUp) this.#fail(messageOf(error), { code: 1, lingers: true });
         throw error;
       } finally {
-        // The answer is to show what now waits for a restart. On Neon, a query hangs while a pageserver is down.
-        const check = this.#monitor.check(this.#lifecycle.signal);
-        await (server.mode.hasRemotePages ? settlesWithin(REMOTE_PAGES_WAIT_MS, check) : check);
+        if (needsCheck()) await this.#checkAfterChange(server);
         this.lastApplyMs = performance.now() - began;
       }
     });
+  }
+
+  /** The answer is to show what now waits for a restart. On Neon, a query hangs while a pageserver is down. */
+  async #checkAfterChange({ mode }: Server): Promise<void> {
+    const check = this.#monitor.check(this.#lifecycle.signal);
+    await (mode.hasRemotePages ? settlesWithin(REMOTE_PAGES_WAIT_MS, check) : check);
   }
 
   #fail(reason: string, ending: Ending): void {

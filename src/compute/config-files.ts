@@ -34,6 +34,8 @@ export class LoadedFiles {
   startWarnings: Problem[] = [];
   /** The settings in force when Postgres was started, with their includes. */
   atStart: Setting[] = [];
+  /** How often Postgres has been started or told to reload. */
+  loads = 0;
   readonly #dataDir: DataDir;
   #contents: Contents = new Map();
 
@@ -47,11 +49,13 @@ export class LoadedFiles {
     this.#contents = contents;
     this.atStart = [...settings, ...autoSettings];
     this.startWarnings = [];
+    this.loads++;
   }
 
   /** Call before Postgres is told to reload: a file that changes in between is then loaded once too often. */
   noteReload(): void {
     this.#contents = readIncluded(this.#dataDir, this.#onDisk()).contents;
+    this.loads++;
   }
 
   /** The paths whose content is no longer what Postgres loaded. */

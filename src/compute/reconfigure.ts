@@ -36,6 +36,12 @@ export async function reconfigure(server: Server, next: ComputeConfig, signal: A
   await applyCatalog(server, earlyPlan ?? planFor(server, next, signal), signal);
 }
 
+/** Call before a reconfiguration. Afterwards the result tells whether the activity monitor's last check is outdated. */
+export function concernsMonitor(server: Server): () => boolean {
+  const [loads, activity] = [server.loadedFiles.loads, server.spec.activity];
+  return () => server.loadedFiles.loads !== loads || !isDeepStrictEqual(server.spec.activity, activity);
+}
+
 /** Refusals come before any change. But a catalog that cannot be read must not hold up settings that may mend it. */
 export async function planBeforeSettings(
   server: Server,

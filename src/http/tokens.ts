@@ -10,7 +10,7 @@ export class TokenCheck {
   readonly #localToken: string | undefined;
   #jwks: unknown[];
   #keys: Promise<PublicKey[]> | undefined;
-  /** When each verified token expires. Checking a signature costs more than the rest of a request. */
+  /** When each header with a verified token expires. Checking a signature costs more than the rest of a request. */
   #verified = new Map<string, number>();
 
   constructor(jwks: unknown[], localToken: string | undefined, computeId: string | undefined) {
@@ -35,20 +35,21 @@ export class TokenCheck {
   }
 
   /** Undefined if the header is good on sight. Otherwise a promise that rejects with an `HttpError` if it is not. */
-  check(authorization: string | undefined): Promise<void> | undefined {
-    const token = /^Bearer +(\S+)$/i.exec(authorization ?? '')?.[1];
+  check(authorization = ''): Promise<void> | undefined {
+    if (Date.now() < (this.#verified.get(authorization) ?? 0)) return undefined;
+    const token = /^Bearer +(\S+)$/i.exec(authorization)?.[1];
     if (token === undefined) return Promise.reject(new HttpError(400, 'send the header "Authorization: Bearer TOKEN"'));
     if (this.#localToken !== undefined && equalInConstantTime(token, this.#localToken)) return undefined;
-    return Date.now() < (this.#verified.get(token) ?? 0) ? undefined : this.#verify(token);
+    return this.#verify(token, authorization);
   }
 
-  async #verify(token: string): Promise<void> {
+  async #verify(token: string, authorization: string): Promise<void> {
     if (this.#jwks.length === 0) throw new HttpError(401, 'the token is not valid');
     const { verifyToken } = await import('./jwt.ts');
     const verified = this.#verified;
     const expiresAt = await verifyToken(token, await this.loadKeys(), this.#computeId);
     if (verified.size >= MOST_REMEMBERED) verified.clear();
-    verified.set(token, expiresAt);
+    verified.set(authorization, expiresAt);
   }
 }
 

@@ -7,6 +7,7 @@ import { type AdminAddress, Session } from './session.ts';
 /** Where the agent keeps its bookkeeping, and connects unless it has work elsewhere. */
 export const MAINTENANCE_DATABASE = 'postgres';
 export const LOCK_TIMEOUT_SECONDS = 5;
+const OBSERVING = 'a query to Postgres';
 const OBSERVE_TIMEOUT_MS = 5000;
 const FREE_SLOT_WAIT_MS = 10_000;
 const TOO_MANY_CONNECTIONS = '53300';
@@ -138,7 +139,9 @@ export class Admin {
 
   /** The session for quick questions that take no locks, so it answers even while all others are blocked. */
   observe<T>(signal: AbortSignal | undefined, work: (session: Session) => Promise<T>): Promise<T> {
-    return withDeadline('a query to Postgres', OBSERVE_TIMEOUT_MS, signal, (limit) =>
+    const ready = this.#observerTurn.inUse === 0 && this.#observer?.isOpen ? this.#observer : undefined;
+    if (ready) return this.#observerTurn.run(signal, () => ready.within(OBSERVING, OBSERVE_TIMEOUT_MS, signal, work));
+    return withDeadline(OBSERVING, OBSERVE_TIMEOUT_MS, signal, (limit) =>
       this.#observerTurn.run(limit, async () => {
         const session = this.#observer?.isOpen
           ? this.#observer

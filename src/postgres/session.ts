@@ -1,6 +1,6 @@
 import type { Client, QueryConfig, QueryResult } from 'pg';
 import { messageOf } from '../system/errors.ts';
-import { onAbort, withDeadline } from '../system/time.ts';
+import { onAbort, TimeoutError, withDeadline } from '../system/time.ts';
 import { maskSecrets } from '../telemetry/secrets.ts';
 import type { AgentSessions } from './agent-sessions.ts';
 
@@ -125,15 +125,36 @@ export class Session {
   }
 
   /** Runs `work`, and cuts the connection if the signal aborts, which fails whatever it is waiting for. */
-  async during<T>(signal: AbortSignal, work: () => Promise<T>): Promise<T> {
+  async during<T>(signal: AbortSignal | undefined, work: () => Promise<T>): Promise<T> {
     const release = onAbort(signal, () => this.destroy());
     try {
       return await work();
     } catch (error) {
-      signal.throwIfAborted();
+      signal?.throwIfAborted();
       throw error;
     } finally {
       release();
+    }
+  }
+
+  /** As `during`, and also cuts it after `ms`. Cheaper than `withDeadline`, whose signal is slow to make. */
+  async within<T>(
+    what: string,
+    ms: number,
+    signal: AbortSignal | undefined,
+    work: (session: Session) => Promise<T>,
+  ): Promise<T> {
+    let timeout: TimeoutError | undefined;
+    const timer = setTimeout(() => {
+      timeout = TimeoutError.after(what, ms);
+      this.destroy();
+    }, ms);
+    try {
+      return await this.during(signal, () => work(this));
+    } catch (error) {
+      throw timeout ?? error;
+    } finally {
+      clearTimeout(timer);
     }
   }
 

@@ -3,7 +3,11 @@ import { PermanentError } from './errors.ts';
 /** Node fires a longer timer at once. */
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
-export class TimeoutError extends Error {}
+export class TimeoutError extends Error {
+  static after(what: string, ms: number): TimeoutError {
+    return new TimeoutError(`${what} timed out after ${ms / 1000} s`);
+  }
+}
 
 /** Calls `listener` when the signal aborts, or now if it has. Returns a function that cancels the call. */
 export function onAbort(signal: AbortSignal | undefined, listener: () => void): () => void {
@@ -47,7 +51,7 @@ export async function withDeadline<T>(
   work: (signal: AbortSignal) => Promise<T>,
 ): Promise<T> {
   const controller = new AbortController();
-  const expire = (): void => controller.abort(new TimeoutError(`${what} timed out after ${ms / 1000} s`));
+  const expire = (): void => controller.abort(TimeoutError.after(what, ms));
   const timer = setTimeout(expire, Math.min(ms, LONGEST_TIMER_MS));
   const release = onAbort(parent, () => controller.abort(parent?.reason));
   try {

@@ -33,9 +33,10 @@ export async function checkNewVerifiers(draft: Draft, signal: AbortSignal): Prom
     profile.flavour === 'neon' ||
     profile.preloadedLibraries.length > 0 ||
     settingValue([...spec.baseSettings, ...spec.settings], 'session_preload_libraries');
-  const verifiers = spec.roles.flatMap(({ name, password }) =>
-    password?.startsWith('SCRAM-SHA-256$4096:') && !roles.has(name) ? password : [],
-  );
+  const verifiers = spec.roles
+    .filter(({ name }) => !roles.has(name))
+    .map(({ password }) => password ?? '')
+    .filter((password) => password.startsWith('SCRAM-SHA-256$4096:'));
   if (mayHaveHook || verifiers.length < MANY_VERIFIERS) return;
   const { isVerifierOf } = await import('../../spec/verifiers.ts');
   await inParallel(verifiers, CHECKS_AT_ONCE, async (verifier) => {

@@ -51,6 +51,8 @@ export interface Snapshot {
   maintenance: MaintenanceDatabase | null;
 }
 
+type OtherColumns = Omit<Snapshot, 'roles'>;
+
 function creationOptions(version: number): string {
   const locale = version >= 17 ? 'datlocale' : 'daticulocale';
   const providers = `,
@@ -123,8 +125,7 @@ export async function readSnapshot(session: Session, needs: SnapshotNeeds): Prom
   const encodings = [...new Set(spec.databases.flatMap(({ creation }) => creation.ENCODING ?? []))];
   const isExact = spec.reconcile === 'exact';
   const dropsThings = spec.deltas.length > 0 || spec.dropSubscriptionsBeforeStart;
-  const parts: Record<keyof Snapshot, string | false> = {
-    roles: ROLE_COLUMNS,
+  const parts: Record<keyof OtherColumns, string | false> = {
     databases: (onNeon || dropsThings || isExact || spec.databases.length > 0) && objects(databases(spec, version)),
     memberships: (isExact || spec.roles.some(({ inRoles }) => inRoles.length > 0)) && memberships(version),
     sessionDefaults:
@@ -144,13 +145,14 @@ export async function readSnapshot(session: Session, needs: SnapshotNeeds): Prom
     maintenance: needs.includesMaintenance ? maintenance(onNeon) : 'NULL::json',
   };
   const columns = Object.entries(parts).map(([name, query]) => `(${query || "'[]'::json"}) AS "${name}"`);
-  const text = `SELECT ${columns.join(', ')} FROM (SELECT $1::name AS privileged_role, $2::name[] AS encodings) request`;
+  const text = `SELECT roles.*, ${columns.join(', ')}
+    FROM (${ROLE_COLUMNS}) roles, (SELECT $1::name AS privileged_role, $2::name[] AS encodings) request`;
   if (!statementNames.has(text)) statementNames.set(text, `snapshot ${statementNames.size}`);
   const name = statementNames.get(text);
-  const row = await session.one<Omit<Snapshot, 'roles'> & { roles: RoleColumns }>({
+  const row = await session.one<RoleColumns & OtherColumns>({
     name,
     text,
     values: [profile.privilegedRole, encodings],
   });
-  return { ...row, roles: rolesIn(row.roles) };
+  return { ...row, roles: rolesIn(row) };
 }

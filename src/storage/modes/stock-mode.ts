@@ -35,6 +35,8 @@ export abstract class StockMode implements RunMode {
   protected adminOfNewData = DEFAULT_ADMIN;
   /** Sockets stay open until Postgres restarts, whatever a later spec says. */
   #launchedWithSharedSockets: boolean;
+  /** Read once for each start: a cluster keeps its WAL segment size while it runs. */
+  #walSizeDefaults: Setting[] | undefined;
 
   /** `previous` is the mode that this one takes a running Postgres over from. */
   constructor(context: StorageContext, previous?: StockMode) {
@@ -51,6 +53,7 @@ export abstract class StockMode implements RunMode {
 
   check(spec: Spec): void | Promise<void> {
     const { dataDir } = this.context;
+    this.#walSizeDefaults = undefined;
     this.kept = findKeptData(dataDir);
     if (!this.kept) return;
     if (!dataDir.has('PG_VERSION')) {
@@ -137,7 +140,9 @@ export abstract class StockMode implements RunMode {
     };
     return [
       ...settingsOf(usual),
-      ...(this.kept?.origin === 'local' ? walSizeDefaults(dataDir) : inheritedDefaults(dataDir)),
+      ...(this.kept?.origin === 'local'
+        ? (this.#walSizeDefaults ??= walSizeDefaults(dataDir))
+        : inheritedDefaults(dataDir)),
     ];
   }
 
