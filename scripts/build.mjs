@@ -31,6 +31,9 @@ const bundledFiles = new Set();
 /** Parts of those that the agent never uses. */
 const UNUSED = ['@fastify/ajv-compiler', '@fastify/fast-json-stringify-compiler', 'light-my-request', 'pg-native'];
 
+/** Every start loads these, and each name in them costs time. Their source maps keep logged stacks readable. */
+const MINIFIED = ['agent', 'fastify', 'pg'];
+
 /** Cheaper forms of Node's globals, by bundle. */
 const GLOBALS = {
   // Without a navigator, pg asks whether it is on Cloudflare in a way that loads all of fetch.
@@ -51,7 +54,7 @@ const common = {
 async function compile(options) {
   const { outputFiles, metafile } = await build({ ...common, ...options, metafile: true });
   for (const path of Object.keys(metafile.inputs)) bundledFiles.add(path);
-  return outputFiles[0].text;
+  return { code: outputFiles.at(-1).text, map: options.sourcemap && outputFiles[0].text };
 }
 
 /** Leaves an unchanged file alone, and never shows half of one to an agent that is starting. */
@@ -64,7 +67,7 @@ function install(name, content, mode = 0o644) {
 
 /** Writes a function for the launcher to call, and gives its digest. */
 async function buildBundle(name, entry, inlined) {
-  const bundle = await compile({
+  const { code, map } = await compile({
     ...entry,
     format: 'cjs',
     external: [...LIBRARIES.filter((other) => !inlined.includes(other)), ...UNUSED],
@@ -77,12 +80,21 @@ async function buildBundle(name, entry, inlined) {
     footer: { js: '})' },
     minifyWhitespace: true,
     lineLimit: 200,
+    ...(MINIFIED.includes(name) && {
+      minifyIdentifiers: true,
+      sourcemap: 'external',
+      sourcesContent: false,
+      outfile: `${name}.cjs`,
+    }),
   });
   // Or else each `import * as fs` makes a copy of the module, a getter for each of its functions.
-  const uncopied = bundle.replaceAll('__toESM(require("node:fs"),1)', 'require("node:fs")');
+  const uncopied = code.replace(/[\w$]+\((require\("node:fs"\)),1\)/g, (copy, original) =>
+    original.padEnd(copy.length),
+  );
   // The launcher reads it as Latin-1, which is the fastest way.
   const ascii = uncopied.replace(/[\u0080-\uffff]/g, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, '0')}`);
   install(`${name}.cjs`, ascii);
+  if (map) install(`${name}.cjs.map`, map);
   return createHash('sha256').update(ascii).digest('hex').slice(0, 12);
 }
 
@@ -97,7 +109,7 @@ async function buildLauncher(name, entry, digests) {
     },
     banner: { js: '#!/usr/bin/env node' },
   });
-  install(name, launcher, 0o755);
+  install(name, launcher.code, 0o755);
 }
 
 async function buildPrograms() {
@@ -122,7 +134,8 @@ async function buildPrograms() {
 }
 
 async function buildLibrary() {
-  install('index.js', await compile({ entryPoints: ['src/index.ts'], format: 'esm', packages: 'external' }));
+  const library = await compile({ entryPoints: ['src/index.ts'], format: 'esm', packages: 'external' });
+  install('index.js', library.code);
   if (process.argv.includes('--quick')) return;
   const tsc = require.resolve('typescript/bin/tsc');
   execFileSync(process.execPath, [tsc, '-p', 'tsconfig.library.json'], { cwd: root, stdio: 'inherit' });

@@ -1,7 +1,8 @@
-import { join } from 'node:path';
+import { join, relative } from 'node:path';
 
-/** What the bundled libraries load at once and the agent seldom or never uses, by the file that asks for it. */
+/** What would load at once, and the agent uses late, seldom or never, by the file that asks for it. */
 const DEFERRED = {
+  'src/telemetry/log.ts': ['pino'],
   'fastify/lib/server.js': ['node:https', 'node:http2'],
   'fastify/lib/plugin-utils.js': ['semver', 'node:assert'],
   'fastify/lib/request.js': ['@fastify/proxy-addr'],
@@ -37,7 +38,7 @@ export const deferredModules = {
   name: 'deferred-modules',
   setup(build) {
     build.onResolve({ filter: /./, namespace: 'file' }, ({ path, importer, resolveDir }) => {
-      const asker = importer.split('node_modules/').at(-1);
+      const asker = relative(build.initialOptions.absWorkingDir, importer).split('node_modules/').at(-1);
       if (!DEFERRED[asker]?.includes(path)) return undefined;
       return { path: `${asker}:${path}`, namespace: 'deferred', pluginData: { path, resolveDir } };
     });

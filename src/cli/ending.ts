@@ -2,6 +2,7 @@ import type { Compute } from '../compute/compute.ts';
 import { messageOf } from '../system/errors.ts';
 import { onAbort } from '../system/time.ts';
 import { log } from '../telemetry/log.ts';
+import { stackOf } from '../telemetry/stack-trace.ts';
 
 /** SIGHUP too: a terminal that closes must not leave Postgres without its agent. */
 const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGQUIT', 'SIGHUP'] as const;
@@ -34,8 +35,4 @@ export function awaitEnding(compute: Compute, stop: AbortSignal, lingerMs: numbe
       compute.terminate('immediate', 1).catch(() => resolve(1));
     });
   });
-}
-
-function stackOf(error: unknown): string | undefined {
-  return error instanceof Error ? error.stack : undefined;
 }

@@ -29,19 +29,18 @@ export async function applyCatalog(
   plan: CatalogPlan | Promise<CatalogPlan>,
   signal: AbortSignal,
 ): Promise<void> {
-  const inForce = server.compose(server.applied);
   let hasSucceeded = false;
   try {
     const planned = await plan;
     const outcome = await executePlan(server.admin, planned, signal, server.options.initTimeoutMs);
     hasSucceeded = !outcome.leftDeltasUndone;
-    const overridden = overriddenSettings(server, inForce);
+    const overridden = overriddenSettings(server, server.written);
     const warnings = [...overridden, ...server.loadedFiles.startWarnings, ...planned.warnings, ...outcome.warnings];
     server.configuration.noteWarnings(warnings.map(formatProblem).map(maskSecrets));
     for (const warning of server.configuration.warnings) log.warn(warning);
   } finally {
     server.configuration.endCatalogChange({ hasSucceeded });
-    const hasOverrides = !isDeepStrictEqual(server.compose(server.applied).files, inForce.files);
+    const hasOverrides = !isDeepStrictEqual(server.compose(server.applied).files, server.written.files);
     if (hasOverrides && !signal.aborted) await loadConfiguration(server, signal);
   }
 }

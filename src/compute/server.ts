@@ -54,6 +54,7 @@ export class Server implements ServerControl {
   #postmaster: Postmaster | undefined;
   #admin: Admin | undefined;
   #argsDisableSubscribers = false;
+  #written: Configuration | undefined;
 
   private constructor(parts: ServerParts, mode: RunMode, first: ComputeConfig) {
     this.instance = parts.instance;
@@ -107,6 +108,11 @@ export class Server implements ServerControl {
   get admin(): Admin {
     if (!this.#admin) throw new Error('Postgres is not running');
     return this.#admin;
+  }
+
+  /** What the agent last wrote for Postgres to read. */
+  get written(): Configuration {
+    return this.#written ?? this.compose(this.applied);
   }
 
   /** Undefined while Postgres is not running. */
@@ -166,6 +172,7 @@ export class Server implements ServerControl {
   writeConfiguration(configuration = this.compose(this.applied)): boolean {
     const changed = changedFiles(this.dataDir, configuration);
     for (const [name, content] of changed) this.dataDir.write(name, content);
+    this.#written = configuration;
     return changed.length > 0;
   }
 

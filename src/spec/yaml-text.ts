@@ -1,5 +1,5 @@
-import { createRequire } from 'node:module';
 import type * as Yaml from 'yaml';
+import { requireHere } from '../system/require-here.ts';
 import { position } from './json-scan.ts';
 import { LIMITS } from './limits.ts';
 import { formatPath, refuse, shown } from './problems.ts';
@@ -34,7 +34,7 @@ const PASTED: [RegExp, string][] = [
 
 /** Also gives the line and column of a path such as `cluster.roles[2]`. Synchronous, so the library is required. */
 export function parseYaml(input: string): { value: unknown; placeOf: (path: string) => string | undefined } {
-  const library = createRequire(import.meta.filename)('yaml') as Library;
+  const library = requireHere()('yaml') as Library;
   const text = input.replace(/\r\n?/g, '\n');
   const reader = new NodeReader(library, text);
   const value = reader.read(compose(library, text), [configDocument, specDocument], []);
