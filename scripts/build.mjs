@@ -15,13 +15,14 @@ const dist = join(root, 'dist');
 const { dependencies, devDependencies } = JSON.parse(fs.readFileSync(join(root, 'package.json'), 'utf8'));
 
 /** Needed before Postgres can be started, so they are in the agent's own bundle. */
-const INLINED = ['commander', 'fastest-levenshtein', 'jsonc-parser', 'pino', 'valibot'];
+const INLINED = ['commander', 'fastest-levenshtein', 'jsonc-parser', 'valibot'];
 const scoped = (scope) => Object.keys(devDependencies).filter((name) => name.startsWith(`@${scope}/`));
 /** Bundles that load when one of their libraries is first used. All others are installed beside the package. */
 const BUNDLED_APART = {
   fastify: ['fastify'],
   jose: ['jose'],
   pg: ['pg'],
+  pino: ['pino'],
   grpc: scoped('grpc'),
   opentelemetry: scoped('opentelemetry'),
 };
@@ -32,7 +33,7 @@ const bundledFiles = new Set();
 const UNUSED = ['@fastify/ajv-compiler', '@fastify/fast-json-stringify-compiler', 'light-my-request', 'pg-native'];
 
 /** Every start loads these, and each name in them costs time. Their source maps keep logged stacks readable. */
-const MINIFIED = ['agent', 'fastify', 'pg'];
+const MINIFIED = ['agent', 'fastify', 'pg', 'pino'];
 
 /** Cheaper forms of Node's globals, by bundle. */
 const GLOBALS = {

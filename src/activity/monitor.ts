@@ -1,5 +1,5 @@
 import type { Activity, ActivityCause } from '../api/activity.ts';
-import type { Admin } from '../postgres/admin.ts';
+import { type Admin, MAINTENANCE_DATABASE } from '../postgres/admin.ts';
 import type { RecoveryState } from '../postgres/recovery.ts';
 import type { Session } from '../postgres/session.ts';
 import { settingsPendingRestart } from '../postgres/settings-checks.ts';
@@ -11,8 +11,8 @@ import { Judge, type Verdict } from './judge.ts';
 import { type Sample, takeSample } from './sample.ts';
 
 const CHECK_EVERY_MS = 500;
-/** The client that a compute was resumed for goes first. */
-const CHECK_AFTER_RESUME_MS = 50;
+/** The client that a compute was started or resumed for goes first. */
+const CHECK_AFTER_START_MS = 50;
 /** A check that hangs takes a while to fail. An older sample than this is no ground for suspending. */
 const STALE_AFTER_MS = 2000;
 export const MOST_CAUSES_SHOWN = 20;
@@ -22,6 +22,9 @@ export interface Watched {
   readonly admin: Admin;
   readonly spec: Spec;
 }
+
+/** When a start's first check is made. The session that applies the spec spares it a second new backend. */
+export type FirstCheck = 'at once' | 'at once, in the session for work' | 'in its usual turn';
 
 interface Check {
   sample: Sample;
@@ -41,6 +44,7 @@ export class ActivityMonitor {
   #watch: { watched: Watched; signal: AbortSignal } | undefined;
   #isPaused = false;
   #hasRun = false;
+  #lacksOwnSession = false;
   #check: Check | undefined;
   #lastActive: string | null = null;
   #lastCause: ActivityCause | null = null;
@@ -67,23 +71,25 @@ export class ActivityMonitor {
    * Resolves after the first check, or at once if that is to wait its usual turn, and never rejects. Idle time counts
    * from that check at the earliest. The rest go on until the signal aborts.
    */
-  async begin(watched: Watched, signal: AbortSignal, { checksAtOnce }: { checksAtOnce: boolean }): Promise<void> {
+  async begin(watched: Watched, signal: AbortSignal, first: FirstCheck): Promise<void> {
     this.#watch = { watched, signal };
     this.#judge = new Judge();
     this.#downSince = undefined;
     this.#lastSeenAt = performance.now();
-    if (checksAtOnce) await this.check(signal);
+    this.#lacksOwnSession = first === 'at once, in the session for work';
+    if (first !== 'in its usual turn') await this.check(signal, { borrowsSession: this.#lacksOwnSession });
     this.#keepChecking(signal);
   }
 
   /** Gives what it saw, and never throws: a failure is downtime. */
-  async check(signal: AbortSignal): Promise<Sample | undefined> {
+  async check(signal: AbortSignal, { borrowsSession = false } = {}): Promise<Sample | undefined> {
     const watched = this.#watch?.watched;
     if (!watched || this.#isPaused) return undefined;
     let sample: Sample | undefined;
     try {
       const { admin } = watched;
-      sample = await admin.observe(signal, (session) => this.#look(session, admin, watched));
+      const look = (session: Session): Promise<Sample | undefined> => this.#look(session, admin, watched);
+      sample = await (borrowsSession ? admin.use(MAINTENANCE_DATABASE, signal, look) : admin.observe(signal, look));
     } catch (error) {
       if (signal.aborted) return undefined;
       this.#noteFailure(error);
@@ -124,11 +130,11 @@ export class ActivityMonitor {
   noteRunning(): void {
     this.#hasRun = true;
     this.#idleSince = performance.now();
-    if (!this.#isPaused || !this.#watch) return;
+    if (!this.#watch || !(this.#isPaused || this.#lacksOwnSession)) return;
     const { signal } = this.#watch;
-    this.#isPaused = false;
+    this.#isPaused = this.#lacksOwnSession = false;
     this.#lastSeenAt = performance.now();
-    setTimeout(() => void this.check(signal), CHECK_AFTER_RESUME_MS).unref();
+    setTimeout(() => void this.check(signal), CHECK_AFTER_START_MS).unref();
   }
 
   #keepChecking(signal: AbortSignal): void {

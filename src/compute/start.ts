@@ -1,4 +1,4 @@
-import type { ActivityMonitor } from '../activity/monitor.ts';
+import type { ActivityMonitor, FirstCheck } from '../activity/monitor.ts';
 import { withMaintenanceDatabase } from '../postgres/maintenance-database.ts';
 import { messageOf } from '../system/errors.ts';
 import { sleep } from '../system/time.ts';
@@ -23,11 +23,17 @@ export async function start(server: Server, monitor: ActivityMonitor, signal: Ab
   };
 
   await startPostgres(server, signal);
-  // Where a connection is slow, the client that the compute was started for gets the first.
-  const checksAtOnce = !server.mode.hasRemotePages;
-  await metrics.phase('config_ms', () => Promise.all([applySpec(), monitor.begin(server, signal, { checksAtOnce })]));
+  await metrics.phase('config_ms', () =>
+    Promise.all([applySpec(), monitor.begin(server, signal, firstCheckOf(server))]),
+  );
   if (server.argsDisableSubscribers) await metrics.phase('start_postgres_ms', () => server.relaunch(signal));
   signal.throwIfAborted();
+}
+
+function firstCheckOf({ mode, spec }: Server): FirstCheck {
+  // Where a connection is slow, the client that the compute was started for gets the first.
+  if (mode.hasRemotePages) return 'in its usual turn';
+  return spec.managesCatalog ? 'at once, in the session for work' : 'at once';
 }
 
 /** Every check and repair that the data directory needs, and then Postgres. A restart goes through it too. */
