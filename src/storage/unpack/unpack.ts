@@ -80,6 +80,7 @@ class EntryWriter {
   #fd: number | undefined;
   /** Where the next byte of that file goes. */
   #position = 0;
+  #endsInHole = false;
   #watcher: FileWatcher | undefined;
 
   constructor({ into, owner, durable, sparse = false, skip, watch, signal }: UnpackOptions) {
@@ -132,8 +133,8 @@ class EntryWriter {
     if (this.#fd === undefined) return undefined;
     for (let at = 0; at < bytes.length;) {
       const length = Math.min(bytes.length - at, LARGEST_WRITE);
-      const isHole = this.#isSparse && ZEROS.compare(bytes, at, at + length, 0, length) === 0;
-      at += isHole ? length : writeSync(this.#fd, bytes, at, length, this.#position + at);
+      this.#endsInHole = this.#isSparse && ZEROS.compare(bytes, at, at + length, 0, length) === 0;
+      at += this.#endsInHole ? length : writeSync(this.#fd, bytes, at, length, this.#position + at);
     }
     this.#position += bytes.length;
     return this.#flusher?.noteWrite(this.#path, bytes.length);
@@ -141,7 +142,8 @@ class EntryWriter {
 
   #end(): void {
     // A hole at the end of a file does not lengthen it.
-    if (this.#isSparse && this.#fd !== undefined) ftruncateSync(this.#fd, this.#position);
+    if (this.#endsInHole && this.#fd !== undefined) ftruncateSync(this.#fd, this.#position);
+    this.#endsInHole = false;
     this.#closeFile();
     this.#watcher?.end();
   }
