@@ -61,6 +61,27 @@ describe('on stock Postgres', () => {
     expect((await noticed(agent, () => visit(APP_LOGIN))).last_active_cause).toMatchObject({ database: 'app' });
   });
 
+  test('work counts as soon as /configure has answered that its role is no longer ignored', async () => {
+    await configure({ ignore_roles: ['exporter'] });
+    await (await connect(EXPORTER_LOGIN)).query('BEGIN');
+    await untilSuspendable(agent);
+    await configure();
+    expect(await activityOf(agent)).toMatchObject({ suspendable: false, keeping_awake: [{ who: 'exporter' }] });
+  });
+
+  test('the monitor gives up a backend that does not answer, and takes another', async () => {
+    const monitors = "SELECT pid FROM pg_stat_activity WHERE application_name = 'compute_ctl:monitor'";
+    const { pid } = await waitUntil('it has connected', async () => (await agent.sql(monitors))[0]);
+    await untilSuspendable(agent);
+    process.kill(pid, 'SIGSTOP');
+    try {
+      await waitUntil('it gives up', () => agent.output.includes('a query to Postgres timed out after 5 s'));
+      await untilActivity(agent, 'it sees again', (now) => now.sees_postgres);
+    } finally {
+      process.kill(pid, 'SIGCONT');
+    }
+  });
+
   test('a health check that connects anew is ignored in a database of its own, and only there', async () => {
     await configure({ ignore_roles: ['exporter'], ignore_databases: ['health'] });
     await expectUnnoticed(agent, () => visit({ ...EXPORTER_LOGIN, database: 'health' }));

@@ -1,12 +1,13 @@
 import { spawnSync } from 'node:child_process';
 import { statSync, symlinkSync, writeFileSync } from 'node:fs';
-import { basename, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { valueOf } from '../replication/source.ts';
 import type { Agent } from '../support/agent-process.ts';
 import { startAgent } from '../support/agent.ts';
 import { PROGRAM, scratchDirectory, testNode } from '../support/machine.ts';
 import { localSpec, scramVerifier } from '../support/specs.ts';
+import { waitUntil } from '../support/wait.ts';
 
 const passwordOf = (agent: Agent) => valueOf(agent, "SELECT rolpassword FROM pg_authid WHERE rolname = 'app'");
 const withRole = (role: object) => localSpec({ roles: [{ name: 'app', ...role }] });
@@ -57,6 +58,16 @@ test('a spec that is sent reads only the files and variables that the command li
     await agent.connect({ user: 'app', password });
     expect((await agent.configure(withRole(reference), { dryRun: true })).body.steps).toEqual([]);
   }
+});
+
+test('a password file that only a later spec names is followed', async () => {
+  const file = join(scratchDirectory(), 'secret');
+  writeFileSync(file, 'at-first');
+  const agent = await startAgent({ spec: localSpec(), args: ['--allow-spec-dir', dirname(file)] });
+  await agent.configure(withRole({ password_file: file }));
+  writeFileSync(file, 'rotated');
+  await waitUntil('the new password works', () => agent.connect({ user: 'app', password: 'rotated' }));
+  await expect(agent.connect({ user: 'app', password: 'at-first' })).rejects.toThrow('authentication failed');
 });
 
 test('plan --exit-code tells a script of drift, also from YAML', async () => {

@@ -31,6 +31,15 @@ describe('roles', () => {
     expect(await catalog.value("SELECT to_regnamespace('compute_agent')")).toBeNull();
   });
 
+  it('keeps passwords apart when a role has given itself a verifier with a space in it', async () => {
+    const spaced = scramVerifier('odd').replace('$4096', '$ 4096');
+    await catalog.run(`CREATE ROLE spaced PASSWORD '${spaced}'`);
+    expect(await catalog.role('spaced')).toMatchObject({ rolpassword: spaced });
+    const verifier = scramVerifier('after');
+    await catalog.apply({ roles: [{ name: 'after_spaced', encrypted_password: verifier }] });
+    expect(await catalog.role('after_spaced')).toMatchObject({ rolpassword: verifier });
+  });
+
   it('takes the verifier of an empty password for none, as Postgres does, and says so', async () => {
     await catalog.run("CREATE ROLE had_one PASSWORD 'old'");
     const roles = [
