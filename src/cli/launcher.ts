@@ -1,5 +1,6 @@
 // Each program's entry. It runs the bundles beside it with V8's code cache, which Node 20 does not do by itself.
 
+import { subscribe } from 'node:diagnostics_channel';
 import { join } from 'node:path';
 import { Script } from 'node:vm';
 import { CodeCacheFile } from './code-cache.ts';
@@ -55,7 +56,7 @@ function keepUpToDate(file: CodeCacheFile, script: Script, starts: string[], cac
     timer = setTimeout(() => file.write(script, seen, cachedBytes), WRITE_CACHE_AFTER_MS).unref();
   };
   if (cachedBytes === 0) writeLater([]);
-  startChannel.subscribe((kind) => {
+  subscribe(startChannel.name, (kind) => {
     if (typeof kind === 'string' && !starts.includes(kind)) writeLater([...starts, kind]);
   });
 }
