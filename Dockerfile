@@ -30,7 +30,7 @@ RUN ln -s /opt/compute-agent/dist/compute-agent.cjs /usr/local/bin/compute-agent
   && ln -s /opt/compute-agent/dist/fast-import.cjs /usr/local/bin/fast_import \
   && mkdir -p /var/lib/postgresql \
   && chown postgres:postgres /var/lib/postgresql
-# One run leaves V8's code cache, which speeds up every start and which the image's user could not write.
+# One run leaves V8's code cache in the image, so that a new container's first start has it too.
 RUN COMPUTE_AGENT_RUNTIME_DIR=/tmp/warm-up/run timeout --foreground --preserve-status 15 \
   compute-agent --config /etc/compute-agent/spec.json --pgdata /tmp/warm-up/data --external-http-port 3080 \
   && ls dist/*.cache \

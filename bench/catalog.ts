@@ -73,6 +73,9 @@ async function thenDropRoles(agent: Agent, count: number, create: (prefix: strin
 export const creatingRoles = (agent: Agent, count: number, password = MD5_DIGEST) =>
   thenDropRoles(agent, count, (prefix) => applying(agent, largeSpec(count, 0, prefix, password)));
 
+export const delayWhileCreatingRoles = (agent: Agent) =>
+  thenDropRoles(agent, 10_000, (prefix) => worstStatusDelay(agent, applying(agent, largeSpec(10_000, 0, prefix))));
+
 export function newRoles() {
   return withAgent({ spec: localSpec() }, async (agent) => {
     const client = await admin(agent);
@@ -98,9 +101,7 @@ export function newRoles() {
     );
     printRatio('1,000 new roles, SCRAM verifiers', scram.ours, scram.oneByOne, 'ms', { faster: 2 });
 
-    const delay = await thenDropRoles(agent, 10_000, (prefix) =>
-      worstStatusDelay(agent, applying(agent, largeSpec(10_000, 0, prefix))),
-    );
+    const delay = await delayWhileCreatingRoles(agent);
     printFigure('Worst `/status` delay while 10,000 roles are applied', delay, 'ms', { under: 100 });
   });
 }

@@ -8,7 +8,7 @@ import { PROGRAM, testNode } from '../test/support/machine.ts';
 import { startNeonCluster } from '../test/support/neon/cluster.ts';
 import { APP, localSpec } from '../test/support/specs.ts';
 import { copying, withGigabyte } from './backup.ts';
-import { applying, creatingDatabases, creatingRoles } from './catalog.ts';
+import { applying, creatingDatabases, creatingRoles, delayWhileCreatingRoles } from './catalog.ts';
 import { alternate, printPaired } from './compare.ts';
 import { CODE_CACHE_MS, residentMegabytes, run, withAgent } from './programs.ts';
 import { agentRestart } from './restart.ts';
@@ -92,6 +92,12 @@ function roles() {
   });
 }
 
+function delay() {
+  return withBoth({ spec: localSpec() }, (agents) =>
+    inTurns('Worst `/status` delay while 10,000 roles are applied', 21, agents, delayWhileCreatingRoles),
+  );
+}
+
 async function status() {
   const { wish, token } = await signedIn();
   await withBoth(wish, (agents) =>
@@ -116,7 +122,7 @@ function idle() {
 
 function backup() {
   return withGigabyte((connstring) =>
-    inTurns('1 GB base backup', 11, commands(), (command) => copying(connstring, { command })),
+    inTurns('1 GB base backup', 21, commands(), (command) => copying(connstring, { command })),
   );
 }
 
@@ -125,5 +131,5 @@ function databases() {
 }
 
 export const AGAINST_RELEASE = releaseIsAtHand('the comparison with the release')
-  ? { restart, bind, unchanged, roles, status, idle, backup, databases }
+  ? { restart, bind, unchanged, roles, delay, status, idle, backup, databases }
   : {};
