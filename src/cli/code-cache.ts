@@ -25,7 +25,7 @@ export class CodeCacheFile {
   constructor(installation: string, name: string) {
     this.#name = name;
     this.#installation = installation;
-    this.#directory = isWritable(installation) ? installation : join(stateDirectory(), 'code-cache');
+    this.#directory = isWritable(installation) ? installation : (directoryInState() ?? installation);
   }
 
   /** The data lasts until the next file is read. */
@@ -61,6 +61,15 @@ export class CodeCacheFile {
     } catch {
       return;
     }
+  }
+}
+
+/** Undefined for a user who has no home. */
+function directoryInState(): string | undefined {
+  try {
+    return join(stateDirectory(), 'code-cache');
+  } catch {
+    return undefined;
   }
 }
 
