@@ -28,6 +28,7 @@ function generation(number: number) {
 export async function killsOnLocalData(round: Round) {
   let number = 1;
   const agent = await round.start({ spec: generation(number), waitFor: null });
+  round.writer.awaitsGrants = true;
   await round.writer.writeTo(agent.pgPort);
   await strike(round, agent, 'initdb and the first start', 1800);
 

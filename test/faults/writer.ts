@@ -8,6 +8,8 @@ export class Writer {
   readonly acknowledged: number[] = [];
   #nextId = 1;
   #port: number | undefined;
+  /** For a first start. Postgres gives a table that is made while the grants are being set neither them nor the defaults. */
+  awaitsGrants = false;
   #client: pg.Client | undefined;
   #writing: Promise<void> = Promise.resolve();
 
@@ -33,6 +35,8 @@ export class Writer {
       const client = (this.#client = new pg.Client({ ...APP_LOGIN, host: '127.0.0.1', port: this.#port }));
       try {
         await client.on('error', () => undefined).connect();
+        if (this.awaitsGrants && (await client.query('TABLE pg_default_acl')).rowCount === 0)
+          throw new Error('not yet');
         await client.query('CREATE TABLE IF NOT EXISTS written (id int PRIMARY KEY)');
         for (;;) {
           const id = this.#nextId++;
