@@ -54,7 +54,8 @@ const sampleQuery = (majorVersion: number): string => `
       FROM pg_database
     ) d)) AS databases
   )
-  SELECT to_json(sample)::text AS json FROM (SELECT hash::text AS "databasesHash", CASE WHEN int8ne(hash, $1) THEN databases END AS databases,
+  SELECT to_json(sample)::text AS json FROM (
+  SELECT hash::text AS "databasesHash", CASE WHEN int8ne(hash, $1) THEN databases END AS databases,
     to_json(ARRAY(SELECT to_json(b) FROM (
       SELECT pid, backend_type AS type, pg_get_userbyid(usesysid) AS role, datid,
         application_name AS "applicationName", state, state_change AS "stateChange",

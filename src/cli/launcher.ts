@@ -1,5 +1,4 @@
 // Each program's entry. It runs the bundles beside it with V8's code cache, which Node 20 does not do by itself.
-
 import { subscribe } from 'node:diagnostics_channel';
 import { join } from 'node:path';
 import { Script } from 'node:vm';

@@ -40,8 +40,9 @@ export async function applyCatalog(
     for (const warning of server.configuration.warnings) log.warn(warning);
   } finally {
     server.configuration.endCatalogChange({ hasSucceeded });
-    const hasOverrides = !isDeepStrictEqual(server.compose(server.applied).files, server.written.files);
-    if (hasOverrides && !signal.aborted) await loadConfiguration(server, signal);
+    const isOutdated =
+      !signal.aborted && !isDeepStrictEqual(server.compose(server.applied).files, server.written.files);
+    if (isOutdated) await loadConfiguration(server, signal);
   }
 }
 

@@ -1,5 +1,4 @@
 import * as fs from 'node:fs';
-
 import { dirname, join, relative } from 'node:path';
 import { createPassableDirectory, stateDirectory } from '../system/directories.ts';
 import { closedAncestor, readIfExists } from '../system/files.ts';

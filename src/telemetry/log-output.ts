@@ -9,7 +9,6 @@ const MOST_QUEUED_BYTES = 4 << 20;
 export class LogOutput {
   #dropped = 0;
   #closed = false;
-
   readonly #reportDropped: (lines: number) => void;
 
   constructor(reportDropped: (lines: number) => void) {
